@@ -1,8 +1,23 @@
 """Set-up that every test shares."""
 
+import os
 import signal
 
 import pytest
+import seed_shift
+
+
+def pytest_addoption(parser):
+    parser.addoption("--seed-shift", type=int, default=0, help="give every test other seeds")
+
+
+def pytest_configure(config):
+    os.environ[seed_shift.VARIABLE] = str(config.getoption("seed_shift"))
+    seed_shift.follow_environment()
+
+
+def pytest_report_header(config):
+    return f"seed shift: {config.getoption('seed_shift')}"
 
 
 @pytest.fixture(autouse=True, scope="session")

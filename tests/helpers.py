@@ -4,9 +4,13 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import seed_shift
 from pytensor.graph import Op
 
 import pymc_paim
+
+# An interpreter that a test starts does not read conftest.py.
+seed_shift.follow_environment()
 
 # A right sampler passes one comparison at this many standard errors all but once in 100,000 times.
 ERRORS = 4.5

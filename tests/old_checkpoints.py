@@ -14,6 +14,7 @@ from unittest import mock
 import numpy as np
 import pymc as pm
 from blackbox import BlackBox, make_model, run
+from seed_shift import unshifted_rng
 
 from pymc_paim import PaperAdaptation
 from pymc_paim._compat import get_group
@@ -33,7 +34,8 @@ def resume(path, rule, op, draws=DRAWS):
     model = make_model(op)
     with model:
         pm.Bernoulli("k", 0.3)  # an integer takes the default warm-up through all its stages
-    return run(None, draws, model, checkpoint=path, adaptation=RULES[rule], max_calls=10_000)
+    options = {"adaptation": RULES[rule], "max_calls": 10_000, "random_seed": unshifted_rng(1)}
+    return run(None, draws, model, checkpoint=path, **options)
 
 
 def numbers_of(result):

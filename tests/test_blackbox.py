@@ -200,9 +200,10 @@ def test_the_rest_of_pymc_can_use_it(vectorized):
     with model, pytensor.config.change_flags(**UNCOMPILED):
         result = sample_with_step(model, pm.Slice(), chains=1, draws=500)
         assert_moments(result.posterior["x"], 0.4, 0.2**0.5)
-        after = pm.sample_posterior_predictive(result, random_seed=1, progressbar=False)
+        rng = np.random.default_rng(1)
+        after = pm.sample_posterior_predictive(result, random_seed=rng, progressbar=False)
         assert_moments(after.posterior_predictive["y"], 0.8, 1.8**0.5)
-        prior = pm.sample_prior_predictive(random_seed=1)
+        prior = pm.sample_prior_predictive(random_seed=rng)
         assert_moments(prior.prior_predictive["y"], 0, 5**0.5)
 
 

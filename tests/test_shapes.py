@@ -40,7 +40,7 @@ def errors(first, second):
 @cache
 def weighted(name):
     """Points from SciPy's Cauchy, and the proposal's density over that."""
-    points = WIDE.rvs(400_000, random_state=0)
+    points = WIDE.rvs(400_000, random_state=np.random.default_rng(0))
     with np.errstate(all="ignore"):
         return points, np.exp(proposal(name).log_density(points) - WIDE.logpdf(points))
 

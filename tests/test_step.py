@@ -82,7 +82,8 @@ def test_arviz_and_pymc_take_the_result(model, result, tmp_path):
     loo = az.loo(result)
     assert (loo.elpd if HAS_DATA_TREE else loo.elpd_loo) == pytest.approx(exact, abs=0.25)
     used = model.copy()  # PyMC 5 leaves this one unfit for pm.sample, but not for PAIM
-    predicted = pm.sample_posterior_predictive(result, used, random_seed=1, progressbar=False)
+    rng = np.random.default_rng(1)
+    predicted = pm.sample_posterior_predictive(result, used, random_seed=rng, progressbar=False)
     assert len(PAIM(model=used, compile_kwargs=UNCOMPILED).vars) == 2
     assert_moments(predicted.posterior_predictive["y"][..., 0], MEAN, (1 + SD**2) ** 0.5)
     result.to_netcdf(str(tmp_path / "result.nc"))
