@@ -9,7 +9,6 @@ import argparse
 import base64
 import io
 import re
-import shutil
 import sys
 import tempfile
 import time
@@ -90,7 +89,6 @@ def execute(path: Path) -> nbformat.NotebookNode:
     claims = [f"assert {claim}, 'The text no longer holds.'" for claim in CLAIMS.get(path.stem, [])]
     notebook.cells.append(nbformat.v4.new_code_cell("\n".join(claims)))
     with tempfile.TemporaryDirectory() as folder:
-        shutil.copytree(FOLDER / "data", Path(folder) / "data")
         NotebookClient(
             notebook,
             timeout=SECONDS_A_CELL,
