@@ -6,6 +6,9 @@ import sys
 import tempfile
 from pathlib import Path
 
+# ArviZ 0.23, which PyMC 5 needs, announces its successor once a day when it is imported.
+PYTHON = [sys.executable, "-W", "ignore::FutureWarning:arviz"]
+
 
 def main(pages: list[str]) -> None:
     for page in pages:
@@ -14,7 +17,7 @@ def main(pages: list[str]) -> None:
             continue
         print(f"Running the code in {page}", flush=True)
         with tempfile.TemporaryDirectory() as folder:
-            if subprocess.run([sys.executable, "-c", "\n".join(blocks)], cwd=folder).returncode:
+            if subprocess.run([*PYTHON, "-c", "\n".join(blocks)], cwd=folder).returncode:
                 sys.exit(f"The code in {page} failed.")
 
 
