@@ -45,7 +45,8 @@ def _lengths_of_caller() -> Lengths | None:
             names = frame.f_locals
             if frame.f_code.co_name == "_start_loop":
                 return Lengths(int(names["self"]._tune), int(names["self"]._draws))
-            if {"tune", "draws"} <= names.keys():
+            # From Python 3.13 this is no dictionary, and its keys are no set.
+            if "tune" in names and "draws" in names:
                 tune = int(names["tune"] or 0)
                 return Lengths(tune, int(names["draws"]) - tune)
     return None
