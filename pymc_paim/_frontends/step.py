@@ -24,6 +24,7 @@ from pymc_paim._frontends.stepper import USUAL_LENGTHS, Stepper
 from pymc_paim._frontends.watch import is_due, new_problems
 from pymc_paim._storage.pool_record import COLUMNS, PoolRecord, room
 from pymc_paim._storage.schema import from_stored, to_stored
+from pymc_paim._storage.step_state import upgrade_progress
 from pymc_paim._target.target import Point, factors_of
 from pymc_paim._target.variables import choose_variables
 from pymc_paim._warning import PAIMWarning
@@ -283,11 +284,12 @@ class PAIM(ChainStart, BlockedStep):
     def _progress(self) -> dict[str, Any]:
         standing = None if self._stepper is None else to_stored(self._stepper.standing)
         record = self._output.record
-        return {"standing": standing, **vars(self._output), "record": record and vars(record)}
+        output = vars(self._output) | {"record": record and vars(record)}
+        return {"standing": standing, "names": list(self._names), **output}
 
     @_progress.setter
     def _progress(self, saved: dict[str, Any]) -> None:
-        saved = dict(saved)
+        saved = upgrade_progress(saved, list(self._names))
         standing, record = saved.pop("standing"), saved.pop("record")
         self._output, self._stepper = Output(**saved, record=record and PoolRecord(**record)), None
         if standing is not None:

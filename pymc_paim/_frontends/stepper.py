@@ -108,6 +108,10 @@ class Stepper:
             task = run.warm_up(0, self._settings, space)
             if not self._send(task, None):
                 return True
+            # On another machine, or in another release, a restored warm-up asks for other points.
+            known = Evaluated.join(partial).points if partial else self._request[:0]
+            if not np.array_equal(known, self._request[: len(known)], equal_nan=True):
+                partial.clear()
         calls = run.tally.calls + sum(map(_calls, partial))
         least = FIRST_CALLS if run.warmups[0].thrifty else CHEAP_FIRST_CALLS
         room = max(least, int(calls * GROWTH / max(self._planned.tune, 1)))

@@ -28,16 +28,20 @@ def upgrade(streams: dict[str, list[Any]]) -> dict[str, list[Any]]:
     }
     for lane in range(sum(name.startswith("pool ") for name in streams)):
         warmup, *loose = streams[f"pool {lane}"]
-        state, journal = warmup.pop("state"), None
-        if (state or loose) and warmup["outcome"] is None:
-            warmup, loose = _successor(warmup, state or {}, loose), []
-        if warmup["outcome"] is None:
-            journal = {"type": "Journal", "start": warmup, "answers": []}
-        else:
-            warmup |= _knowledge_if_unsettled(warmup["outcome"])
+        warmup, journal, loose = upgrade_warmup(warmup, loose)
         new[f"pool {lane}"], new[f"journal {lane}"] = [warmup], [journal]
         new[f"loose {lane}"] = [None, *loose]
-    return {name: values if name == "run" else _convert(values) for name, values in new.items()}
+    return {name: upgrade_mixtures(values) for name, values in new.items()}
+
+
+def upgrade_warmup(warmup: dict[str, Any], loose: list[Any]) -> tuple[Any, Any, list[Any]]:
+    """The warm-up, its journal, and those ``loose`` values that it has not taken in."""
+    state = warmup.pop("state")
+    if warmup["outcome"] is not None:
+        return warmup | _knowledge_if_unsettled(warmup["outcome"]), None, loose
+    if state or loose:
+        warmup = _successor(warmup, state or {}, loose)
+    return warmup, {"type": "Journal", "start": warmup, "answers": []}, []
 
 
 def _successor(warmup: dict[str, Any], state: dict[str, Any], loose: list[Any]) -> dict[str, Any]:
@@ -95,14 +99,14 @@ def _archive(parts: list[dict[str, Any]]) -> dict[str, Any]:
     return {"type": "Archive", "known": known}
 
 
-def _convert(value: Any) -> Any:
+def upgrade_mixtures(value: Any) -> Any:
     """Turn the arrays of each mixture into ellipsoids, wherever it lies."""
     if isinstance(value, list):
-        return [_convert(item) for item in value]
+        return [upgrade_mixtures(item) for item in value]
     if not isinstance(value, dict):
         return value
     if value.get("type") != "Mixture":
-        return {key: _convert(item) for key, item in value.items()}
+        return {key: upgrade_mixtures(item) for key, item in value.items()}
     shapes = [
         {"type": "Ellipsoid", "centre": centre, "factor": factor, "dof": to_stored(dof)}
         for centre, factor, dof in zip(value["means"], value["factors"], value["dofs"], strict=True)

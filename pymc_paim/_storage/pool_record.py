@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from pymc_paim._storage.records import Record
+from pymc_paim._storage.records import Record, refusing
 
 # Each costs PyMC time at every draw.
 COLUMNS = tuple(f"pool_record_{index}" for index in range(8))
@@ -62,6 +62,11 @@ class PoolRecord:
         content = HEADER.pack(len(packed), stride) + packed
         return cls(bytearray(content.ljust(taken * BYTES_A_DRAW, b"\0")), stride)
 
+    @classmethod
+    def without_group(cls, dimension: int) -> "PoolRecord":
+        """For a chain whose group is lost. `unpack` refuses its draws."""
+        return cls(bytearray(BYTES_A_DRAW), _draws_for(8 * dimension))
+
     def rows(self, points: np.ndarray) -> np.ndarray:
         """The statistics ``(n, columns)`` of the next draws, which have shape ``(n, d)``."""
         for point in points[len(self.waiting) // BYTES_A_DRAW :: self.stride].astype("<f8"):
@@ -73,19 +78,21 @@ class PoolRecord:
 
 
 def unpack(table: np.ndarray) -> xr.Dataset:
-    """The group in one chain's ``(draws, columns)``. Raises ValueError if a part is missing."""
-    content = (np.nan_to_num(table)[..., None] // PLACES % 256).astype(np.uint8).tobytes()
-    try:
+    """The group in one chain's ``(draws, columns)``. Raises ValueError if it is not whole."""
+    # Whatever is no fraction, such as the NaN of a missing draw, holds no bytes.
+    fractions = np.where((table > 0) & (table < 1), table, 0)
+    content = (fractions[..., None] // PLACES % 256).astype(np.uint8).tobytes()
+    with refusing("a part of the group is missing or damaged"):
         length, stride = HEADER.unpack_from(content)
         encoded = zlib.decompress(content[HEADER.size : HEADER.size + length])
-    except (struct.error, zlib.error) as error:
-        raise ValueError("a part of the group is missing") from error
-    variables, attrs = Record("pool", True, encoded).decode()
-    group = xr.Dataset({name: tuple(entry) for name, entry in variables.items()}, attrs=attrs)
-    d, first = group.sizes["coordinate"], _draws_for(HEADER.size + length) * BYTES_A_DRAW
-    starts = range(first, len(content) - 8 * d + 1, stride * BYTES_A_DRAW)
-    points = np.reshape([np.frombuffer(content, "<f8", d, start) for start in starts], (-1, d))
-    return group.drop_vars("points").assign(points=(("point", "coordinate"), points))
+        variables, attrs = Record("pool", True, encoded).decode()
+        group = xr.Dataset({name: tuple(entry) for name, entry in variables.items()}, attrs=attrs)
+        d, first = group.sizes["coordinate"], _draws_for(HEADER.size + length) * BYTES_A_DRAW
+        if stride < _draws_for(8 * d):
+            raise ValueError("The points overlap.")
+        starts = range(first, len(content) - 8 * d + 1, stride * BYTES_A_DRAW)
+        points = np.reshape([np.frombuffer(content, "<f8", d, start) for start in starts], (-1, d))
+        return group.drop_vars("points").assign(points=(("point", "coordinate"), points))
 
 
 def _draws_for(size: int) -> int:

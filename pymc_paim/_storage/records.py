@@ -3,11 +3,13 @@
 import contextlib
 import glob
 import json
-import math
 import os
+import re
 import struct
 import uuid
 import zlib
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,6 +23,29 @@ HEADER = struct.Struct("<12sI16sQI")
 SIZES = struct.Struct("<QQ")
 # The file is written afresh when replaced records outweigh the rest by this many bytes.
 SLACK = 2**20
+# NumPy's codes for flags, numbers and text. It takes others too, and evaluates parts of them.
+DTYPE = re.compile(r"[<>|][biufcU][1-9][0-9]*")
+UNREADABLE = "it is damaged (a record cannot be read)"
+# What Python raises where data have another structure than the code that reads them expects.
+MALFORMED = (
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    RecursionError,
+    TypeError,
+    ValueError,
+    struct.error,
+    zlib.error,
+)
+
+
+@contextlib.contextmanager
+def refusing(reason: str) -> Iterator[None]:
+    """Turn any error that malformed data cause into a ValueError with this reason."""
+    try:
+        yield
+    except MALFORMED as error:
+        raise ValueError(reason) from error
 
 
 @dataclass(frozen=True)
@@ -48,16 +73,30 @@ class Record:
         return cls(stream, replaces, SIZES.pack(len(text), len(arrays)) + text + arrays)
 
     def decode(self) -> Any:
-        end = SIZES.size + SIZES.unpack_from(self.encoded)[0]
+        """The value. Raises ValueError if the bytes are not those of a record."""
+        with refusing(UNREADABLE):
+            text, arrays = SIZES.unpack_from(self.encoded)
+            data, used = memoryview(self.encoded)[SIZES.size + text :], 0
 
-        def restore(entry: dict[str, Any]) -> Any:
-            if entry.get("type") != "array":
-                return entry
-            count, order = math.prod(entry["shape"]), entry["order"]
-            flat = np.frombuffer(self.encoded, entry["dtype"], count, end + entry["offset"])
-            return flat.reshape(entry["shape"], order=order).copy(order)
+            # The arrays must fill their bytes in turn. That shows up a wrong shape, and leaves no
+            # bytes to be copied twice, so a small record cannot take up much memory.
+            def restore(entry: dict[str, Any]) -> Any:
+                nonlocal used
+                if entry.get("type") != "array":
+                    return entry
+                if entry["offset"] != used or not DTYPE.fullmatch(entry["dtype"]):
+                    raise ValueError("An array has a wrong offset or type.")
+                order = entry["order"]
+                array: np.ndarray = np.ndarray(
+                    entry["shape"], entry["dtype"], data, used, order=order
+                )
+                used += array.nbytes
+                return array.copy(order)
 
-        return json.loads(self.encoded[SIZES.size : end], object_hook=restore)["value"]
+            document = json.loads(self.encoded[SIZES.size : SIZES.size + text], object_hook=restore)
+            if not used == arrays == len(data):
+                raise ValueError("The arrays do not fill the record.")
+            return document["value"]
 
 
 class RecordFile:
@@ -82,7 +121,10 @@ class RecordFile:
 
     def streams(self) -> dict[str, list[Any]]:
         """Every `stream`, by name."""
-        return {name: self.stream(name) for name in dict.fromkeys(r.stream for r in self._records)}
+        streams = defaultdict(list)
+        for record in self._live():
+            streams[record.stream].append(record.decode())
+        return dict(streams)
 
     def add(self, records: list[Record]) -> None:
         """Hold records for the next commit. Ctrl-C cannot come between two of them."""
@@ -157,14 +199,23 @@ class RecordFile:
             body = file.read(length)
         if zlib.crc32(body, zlib.crc32(mark)) != checksum:
             raise ValueError("it is damaged (its checksum is wrong)")
-        self._inherited_mark, self.version, start = mark, version, 0
-        while start < length:
-            text, arrays = SIZES.unpack_from(body, start)
-            middle = start + SIZES.size + text
-            document = json.loads(body[start + SIZES.size : middle])
-            encoded, start = body[start : middle + arrays], middle + arrays
-            self._records.append(Record(document["stream"], document["replaces"], encoded))
+        self._inherited_mark, self.version = mark, version
+        with refusing(UNREADABLE):
+            self._records = list(_split(body))
         self._records = self._live()
+
+
+def _split(body: bytes) -> Iterator[Record]:
+    start = 0
+    while start < len(body):
+        text, arrays = SIZES.unpack_from(body, start)
+        middle = start + SIZES.size + text
+        document, end = json.loads(body[start + SIZES.size : middle]), middle + arrays
+        stream, replaces = document["stream"], document["replaces"]
+        if end > len(body) or not (isinstance(stream, str) and isinstance(replaces, bool)):
+            raise ValueError("A record is cut off, or lacks its stream.")
+        yield Record(stream, replaces, body[start:end])
+        start = end
 
 
 def _size(records: list[Record]) -> int:
