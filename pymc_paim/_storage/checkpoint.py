@@ -5,10 +5,12 @@ chains as their state after some block. The values of a request that is under wa
 their points, where a resumed lane looks them up.
 """
 
+import contextlib
 import math
 import time
 import warnings
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,9 +21,10 @@ from pymc_paim._engine.kernel.chain import Draws
 from pymc_paim._engine.run.replay import Answer, Journal
 from pymc_paim._engine.run.run import Run
 from pymc_paim._engine.tasks import CRASHED, Evaluated
+from pymc_paim._engine.warmup.adaptation import Warmup
 from pymc_paim._storage.fingerprint import PROBES, choose_probes, difference, probe
 from pymc_paim._storage.migration import upgrade
-from pymc_paim._storage.records import VERSION, Record, RecordFile
+from pymc_paim._storage.records import MALFORMED, VERSION, Record, RecordFile
 from pymc_paim._storage.schema import from_stored, to_stored
 from pymc_paim._warning import PAIMWarning
 from pymc_paim._workers.executors import Workers
@@ -35,6 +38,15 @@ PATIENCE = 50
 SECONDS_A_NUMBER = 5e-6
 # The numbers stored for a value, besides its point.
 NUMBERS_A_VALUE = 3
+# What the records of the engine's streams hold, by the first word of the stream's name.
+STREAM_TYPES = {
+    "pool": Warmup,
+    "journal": Journal | list[Answer] | None,
+    "chains": Run,
+    "draws": list[Draws],
+    "loose": Evaluated | None,
+    "probes": Evaluated,
+}
 
 
 class Checkpoint:
@@ -44,7 +56,7 @@ class Checkpoint:
     """
 
     def __init__(self, path: Any, timed: bool = False) -> None:
-        self._name, self._timed = str(path), timed
+        self._name, self._timed, self._release = str(path), timed, "an unknown release"
         try:
             self._file = RecordFile(Path(path).expanduser().resolve())
         except ValueError as error:
@@ -63,7 +75,8 @@ class Checkpoint:
         self._state_due: dict[int, float] = defaultdict(float)
         self._write_due = time.monotonic() + SECONDS_BETWEEN_SAVES
         if self._file.existed:
-            self._read()
+            with self._reading():
+                self._read()
 
     @property
     def pools(self) -> int | None:
@@ -98,8 +111,12 @@ class Checkpoint:
             return fresh
         saved, target = self._identity, workers.target
         versions = saved["fingerprint"]["versions"]
-        if reason := difference(saved["fingerprint"], fingerprint):
+        with self._reading():
+            reason = difference(saved["fingerprint"], fingerprint)
+        if reason:
             raise self._refusal(reason)
+        # Not sooner, because only now is the file known to be right about the number of chains.
+        self._run.draws = self._run.draws or fresh.draws
         was, now = self._run.max_calls, fresh.max_calls
         if (now or math.inf) < (was or math.inf):
             raise self._refusal(f"max_calls was {was}, and is now {now}, but can only be raised")
@@ -272,23 +289,39 @@ class Checkpoint:
         self._probes = choose_probes(self._probes, values)
         self._file.add([_record("probes", True, self._probes)])
 
-    def _read(self) -> None:
-        streams, release = self._file.streams(), "an unknown release"
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        """Refuse a file whose checksum is right, but whose values are not those of a run."""
         try:
-            release = streams["run"][0]["fingerprint"]["versions"]
-            if self._file.version < VERSION:
-                streams = upgrade(streams)
-                for name, values in streams.items():
-                    self._file.add([Record.of(name, not i, v) for i, v in enumerate(values)])
-            self._identity = streams.pop("run")[0]
-            streams.pop("deterministics", None)
-            self._restore({name: list(map(from_stored, v)) for name, v in streams.items()})
-        except (KeyError, IndexError, TypeError, ValueError) as error:
-            reason = f"it holds data that this release does not know (it was saved by {release})"
-            raise self._refusal(reason) from error
+            yield
+        except MALFORMED as error:
+            raise self._refusal(
+                "it is damaged, or holds data that this release does not know (it was saved by "
+                f"{self._release})"
+            ) from error
+
+    def _read(self) -> None:
+        streams = self._file.streams()
+        self._release = streams["run"][0]["fingerprint"]["versions"]
+        if self._file.version < VERSION:
+            streams = upgrade(streams)
+            for name, values in streams.items():
+                self._file.add([Record.of(name, not i, v) for i, v in enumerate(values)])
+        identity = streams.pop("run")[0]
+        self._identity = identity | {
+            "entropy": np.array(identity["entropy"], np.uint64).tolist(),
+            "starts": np.array(identity["starts"], float),
+        }
+        if streams.pop("deterministics", None):
+            self.deterministics()  # so that a fault in them is found before the run goes on
+        self._restore(
+            {
+                name: [from_stored(value, STREAM_TYPES[name.split()[0]]) for value in values]
+                for name, values in streams.items()
+            }
+        )
 
     def _restore(self, streams: dict[str, list[Any]]) -> None:
-        assert self._identity is not None
         (run,) = streams["chains"]
         pools = range(sum(name.startswith("pool ") for name in streams))
         for lane in pools:
@@ -304,9 +337,8 @@ class Checkpoint:
                 index = {point.tobytes(): row for row, point in enumerate(table.points)}
                 self._recallable[lane] = table, index
         blocks = [block for block in streams.get("draws", []) if block]
-        chains = range(dict(self._identity["fingerprint"]["settings"])["chains"])
-        run.draws = [[block[chain] for block in blocks] for chain in chains]
-        self._run, self._length = run, run.length
+        run.draws = [list(own) for own in zip(*blocks, strict=True)]
+        self._run, self._length = run, run.length if blocks else 0
         self._probes = next(iter(streams.get("probes", [])), None)
 
     def _refusal(self, reason: str) -> ValueError:

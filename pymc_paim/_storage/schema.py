@@ -6,7 +6,9 @@ Before changing either, see "Changing what is stored" in docs/checkpoint-format.
 
 import math
 from dataclasses import fields
-from typing import Any
+from functools import cache
+from types import NoneType, UnionType
+from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -74,8 +76,11 @@ def to_stored(value: Any) -> Any:
     return describe(value)
 
 
-def from_stored(stored: Any) -> Any:
-    """Undo `to_stored`. A tuple comes back as a list."""
+def from_stored(stored: Any, expected: Any = Any) -> Any:
+    """Undo `to_stored`. A tuple comes back as a list.
+
+    Raises TypeError if the value is not of the ``expected`` type, or a field not of its own.
+    """
     shapes: list[Any] = []
 
     def build(stored: Any) -> Any:
@@ -93,9 +98,42 @@ def from_stored(stored: Any) -> Any:
             bits.state = stored["state"]
             return np.random.Generator(bits)
         entries = {key: build(item) for key, item in stored.items() if key != "type"}
-        value = Archive(**entries) if name == "Archive" else _CLASSES[name](**entries)
+        kind = Archive if name == "Archive" else _CLASSES[name]
+        for key, item in entries.items():
+            if not _conforms(item, _annotations(name)[key]):
+                raise TypeError(f"A stored {name} has a {type(item).__name__} as its {key}.")
+        value = kind(**entries)
         if name in SHAPE_TYPES:
             shapes.append(value)
         return value
 
-    return build(stored)
+    if not _conforms(value := build(stored), expected):
+        raise TypeError(f"A stored {type(value).__name__} stands in the place of {expected}.")
+    return value
+
+
+@cache
+def _annotations(name: str) -> dict[str, Any]:
+    return get_type_hints(Archive.__init__ if name == "Archive" else _CLASSES[name])
+
+
+def _conforms(value: Any, annotation: Any) -> bool:
+    """Whether a restored value suits an annotation. Any value suits a kind that is not listed."""
+    origin, arguments = get_origin(annotation) or annotation, get_args(annotation)
+    if origin in (Union, UnionType):
+        return any(_conforms(value, option) for option in arguments)
+    if origin is list:
+        return isinstance(value, list) and all(_conforms(item, *arguments) for item in value)
+    # Arithmetic mixes flags, whole numbers, fractions and arrays of no axes, so each may stand in.
+    if origin in (bool, int, float, np.ndarray):
+        if isinstance(value, np.ndarray):
+            return value.dtype.kind in "biuf" and (origin is np.ndarray or value.ndim == 0)
+        return isinstance(value, int | float)
+    if origin in (str, NoneType, np.random.Generator) or _is_stored_class(origin):
+        return isinstance(value, origin)
+    return True
+
+
+@cache
+def _is_stored_class(kind: Any) -> bool:
+    return any(kind in stored.__mro__ for stored in [Archive, *_NAMES])
