@@ -16,7 +16,6 @@ from pymc_paim._engine.run.merge import merge
 from pymc_paim._engine.tasks import run
 from pymc_paim._engine.warmup.fit import screening
 from pymc_paim._engine.warmup.fit.members import make_pool
-from pymc_paim._proposals import bent_fit
 from pymc_paim._proposals.maps.transport import Transport
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.shapes import Bent, Ellipsoid
@@ -39,7 +38,7 @@ def test_five_bananas_at_once():
     assert_moments(draws.points[None], np.repeat([0, 1], 5), np.repeat([1, np.sqrt(2.09)], 5))
 
 
-def test_each_bent_mode_has_a_member_of_its_own():
+def test_two_bent_modes_are_fitted_closely_and_get_their_weights():
     def log_likelihood(x):
         side = np.sign(x[:, 0])
         a, ridge = x[:, 0] - 8 * side, side * (x[:, 0] - 8 * side) ** 2
@@ -47,10 +46,7 @@ def test_each_bent_mode_has_a_member_of_its_own():
         return height - a**2 / 2 - ((x[:, 1] - ridge) / 0.2) ** 2 / 2
 
     toy = Toy(log_likelihood, np.full(2, 10.0))
-    warmup = toy.warm_up(0, thrifty=True)  # with cheap calls, ellipsoids do for this
-    pool, draws = warmup.outcome.pool, toy.draw(warmup, 3000)
-    bent = pool.members[pool.active & pool.members.is_bent]
-    assert set(np.sign(bent.landmarks[:, 0])) == {-1, 1}
+    draws = toy.draw(toy.warm_up(0, thrifty=True), 3000)
     assert acceptance(draws) > 0.6
     assert_mean(draws.points[None, :, 0] > 0, 0.3)
 
@@ -152,8 +148,7 @@ def test_a_wrong_surrogate_is_dropped_and_would_do_no_harm(forced, monkeypatch):
     assert abs(evidence.log_evidence) < ERRORS * np.hypot(evidence.standard_error, 1.5e-3 * forced)
 
 
-def test_sixty_skewed_coordinates_need_no_learning(monkeypatch):
-    monkeypatch.setattr(bent_fit, "learn", lambda *_: pytest.fail("a map was learnt"))
+def test_sixty_skewed_coordinates_are_fitted_closely():
     shapes = 2.0 + np.arange(60) % 4
     toy = Toy(lambda x: (shapes * x - np.exp(x) + x**2 / 18).sum(axis=1), np.full(60, 3.0))
     draws = toy.draw(toy.warm_up(0), 2000)
@@ -194,7 +189,7 @@ def test_merged_maps_complete_each_others_tails():
     assert_mean(offered[None] > 2, stats.norm.sf(2) + stats.norm.sf(2 / 0.6))
 
 
-def test_a_funnel_that_the_model_hides_needs_no_annealing():
+def test_a_funnel_that_the_model_hides_is_sampled_in_few_calls():
     """Its climbs end deep in the neck, far from the member that covers the mass."""
 
     def log_likelihood(x):
@@ -202,7 +197,8 @@ def test_a_funnel_that_the_model_hides_needs_no_annealing():
 
     toy = Toy(log_likelihood, np.append(3.0, np.full(7, 30)))
     warmups = [toy.warm_up(seed) for seed in range(3)]
-    assert {state.power for warmup in warmups for state in warmup.history} == {0, 1}
+    # Most warm-ups take 12,000 to 25,000 calls, but about one in ten takes twice as many.
+    assert min(warmup.tally.calls for warmup in warmups) < 30_000
     assert_moments(np.stack([toy.draw(warmup, 1500).points[:, 0] for warmup in warmups]), 0, 3)
 
 

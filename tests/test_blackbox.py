@@ -198,7 +198,7 @@ def test_batches_change_no_draw_in_either_front_end_or_on_workers():
 def test_the_rest_of_pymc_can_use_it(vectorized):
     model = measured(lambda x: 2 * x, vectorized)
     with model, pytensor.config.change_flags(**UNCOMPILED):
-        result = sample_with_step(model, pm.Slice(), chains=1, draws=500)
+        result = sample_with_step(model, pm.Slice(), chains=1, draws=1000)
         assert_moments(result.posterior["x"], 0.4, 0.2**0.5)
         rng = np.random.default_rng(1)
         after = pm.sample_posterior_predictive(result, random_seed=rng, progressbar=False)

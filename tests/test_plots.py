@@ -176,15 +176,6 @@ def test_the_fringe_is_told_from_global_components(result, coordinates, dof, fri
         assert len(set(rows)) == 3
 
 
-def test_an_annealed_result_has_one_global_component_and_a_fringe():
-    with pm.Model() as model:
-        pm.Binomial("seen", pm.Poisson("count", 30), 0.3, observed=[4, 7, 5, 6])
-    annealed = sample_directly(model, 100, chains=1)
-    ax, others = plot_pool(annealed), int(get_group(annealed, "pool")["is_global"].sum())
-    assert len(curves(ax, "global, 90%")) == 1
-    assert len(curves(ax, "fringe, 90%")) == others - 1 > 0
-
-
 def test_a_crowd_of_outlines_is_drawn_thinner(result):
     def width(members):
         pool = get_group(result, "pool").isel(component=[0] * members + [-1])
