@@ -14,7 +14,7 @@ concurrency:
 
 jobs:
   run:
-    name: ${{ matrix.task }} on ${{ matrix.os }}, Python ${{ matrix.python }}
+    name: ${{ matrix.task }} on ${{ matrix.os }}, Python ${{ matrix.python }} ${{ matrix.versions }}
     runs-on: ${{ matrix.os }}
     timeout-minutes: 45
     strategy:
@@ -24,7 +24,11 @@ jobs:
         # 3.11 gets PyMC 5, and 3.13 PyMC 6.
         python: ["3.11", "3.13"]
         task: [example, tests]
+        # A setting that makes uv choose other versions than the newest.
+        versions: [""]
         include:
+          - { os: ubuntu-latest, python: "3.11", task: tests, versions: UV_RESOLUTION=lowest-direct }
+          - { os: ubuntu-latest, python: "3.13", task: tests, versions: UV_CONSTRAINT=.ci/first-pymc-6.txt }
           - { os: ubuntu-latest, python: "3.13", task: lint }
           - { os: ubuntu-latest, python: "3.13", task: docs }
           - { os: ubuntu-latest, python: "3.13", task: notebooks }
@@ -35,4 +39,4 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
-      - run: ./run ${{ matrix.task }}
+      - run: ${{ matrix.versions }} ./run ${{ matrix.task }}
