@@ -18,6 +18,7 @@ DTYPES: dict[str, type] = {
     "moved": np.bool_,
     "active_members": np.int64,
     "log_weight": np.float64,
+    "screen_error": np.float32,
     "candidates": np.int64,
     "warmup_settled": np.bool_,
     "whole_model": np.bool_,
@@ -25,7 +26,7 @@ DTYPES: dict[str, type] = {
 }
 # The record of the search that a chain's own pool made. Without a search it holds the defaults.
 SEARCH_DTYPES: dict[str, type] = {
-    f"search_{field.name}": np.bool_ if isinstance(field.default, bool) else np.int32
+    f"search_{field.name}": {bool: np.bool_, int: np.int32, float: np.float32}[type(field.default)]
     for field in fields(SearchRecord)
 }
 
@@ -42,6 +43,7 @@ def statistics(draws: Draws, chain: Chain, run: Run, target: Target) -> dict[str
         "moved": moves > 0,
         "active_members": chain.pool.active.sum(),
         "log_weight": draws.log_weight,
+        "screen_error": chain.pool.screen.survival_error if chain.pool.screen else 0,
         "candidates": chain.plan.independent,
         "warmup_settled": all(outcome.settled for outcome in run.outcomes),
         "whole_model": target.is_whole,

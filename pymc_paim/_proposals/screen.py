@@ -13,6 +13,8 @@ from pymc_paim._proposals.shapes import Ellipsoid
 
 # The least chance of surviving. However wrong the guess, no weight grows more than tenfold.
 FLOOR = 0.1
+# The mean chance is estimated to this relative error at worst.
+SURVIVAL_ERROR = 1.5e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +55,15 @@ class Screen:
         The chance of surviving where there is no guess.
     log_survival : float
         The log of the mean chance, which normalises the density.
+    survival_error : float
+        The standard error of that log, which all the weights share.
     """
 
     polynomials: list[Polynomial | None]
     ceiling: float
     unknown: float
     log_survival: float = 0.0
+    survival_error: float = SURVIVAL_ERROR
 
     def chances(
         self, cores: list[Ellipsoid], frames: list[np.ndarray], parts: np.ndarray

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_paim._proposals.mixture import Mixture
-from pymc_paim._proposals.screen import FLOOR, Polynomial, Screen, variables
+from pymc_paim._proposals.screen import FLOOR, SURVIVAL_ERROR, Polynomial, Screen, variables
 
 # A polynomial has at most this many terms, and this many points for each.
 MOST_TERMS, POINTS_A_TERM = 400, 1.5
@@ -21,8 +21,8 @@ DEPTH = 1.5
 UNEXPLAINED = 0.5
 # The part of the posterior whose guessed weights may pass the ceiling.
 ABOVE_CEILING = 0.05
-# The mean chance is known to this relative error, which is what it adds to that of the evidence.
-SURVIVAL_ERROR, SURVIVAL_BATCH = 1.5e-3, 10_000
+# The draws made at a time to estimate the mean chance.
+SURVIVAL_BATCH = 10_000
 
 
 def fit_screen(
@@ -69,8 +69,9 @@ def normalised(rng: np.random.Generator, mixture: Mixture, screen: Screen) -> Sc
     while True:
         chances = screened.chances(mixture.draw(rng, SURVIVAL_BATCH))
         means.append(chances.mean())
-        if chances.std() < SURVIVAL_ERROR * means[-1] * np.sqrt(len(means) * SURVIVAL_BATCH):
-            return replace(screen, log_survival=float(np.log(np.mean(means))))
+        error = float(chances.std() / means[-1] / np.sqrt(len(means) * SURVIVAL_BATCH))
+        if error < SURVIVAL_ERROR:
+            return replace(screen, log_survival=float(np.log(np.mean(means))), survival_error=error)
 
 
 def _regress(table: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

@@ -81,7 +81,9 @@ def log_evidence(idata: Any) -> Evidence:
         )
     elif disagree(chains) or any(check.problem for check in check_weights(stats)):
         _warn("The evidence is unreliable: a few weights dominate. See pymc_paim.diagnose.")
-    return _estimate(stats["log_weight"][~short].ravel())
+    estimate, error = _estimate(stats["log_weight"][~short].ravel())
+    screens = stats.get("screen_error", np.zeros(stats["log_weight"].shape))[~short]
+    return Evidence(estimate, float(np.hypot(error, _error_from_screens(screens))))
 
 
 def pool_evidences(idata: Any, stats: dict[str, np.ndarray]) -> list[list[Evidence]]:
@@ -108,6 +110,15 @@ def _estimate(log_weights: np.ndarray) -> Evidence:
     if estimate == -np.inf or n < 2:
         return Evidence(estimate, np.inf)
     return Evidence(estimate, float(np.exp(log_weights - estimate).std(ddof=1) / np.sqrt(n)))
+
+
+def _error_from_screens(errors: np.ndarray) -> float:
+    """The error that the screens' constants add, from that of each draw's screen.
+
+    Draws with the same value share a screen, so its error does not average out among them.
+    """
+    distinct, counts = np.unique(errors, return_counts=True)
+    return float(np.linalg.norm(distinct * counts / errors.size))
 
 
 def _warn(message: str) -> None:

@@ -20,7 +20,8 @@ NAMES = (
     "whole_model",
     "normalised",
 )
-SEARCH_NAMES = tuple(f"search_{field.name}" for field in fields(SearchRecord))
+# Older results lack these.
+LATER_NAMES = ("screen_error", *(f"search_{field.name}" for field in fields(SearchRecord)))
 
 
 def read_statistics(idata: Any) -> list[dict[str, np.ndarray]]:
@@ -35,8 +36,7 @@ def read_statistics(idata: Any) -> list[dict[str, np.ndarray]]:
         missing = [name for name in NAMES if (match[1] or "") + name not in group]
         if missing:
             raise ValueError(f"The result's sample_stats lack PAIM's {', '.join(missing)}.")
-        # Results from before the search kept a record have none of it.
-        names = [*NAMES, *(name for name in SEARCH_NAMES if (match[1] or "") + name in group)]
+        names = [*NAMES, *(name for name in LATER_NAMES if (match[1] or "") + name in group)]
         arrays = {name: group[(match[1] or "") + name] for name in names}
         if not {"chain", "draw"} <= set(group[key].dims) or not group[key].size:
             raise ValueError("The result needs chain and draw dimensions, with at least one draw.")
@@ -44,8 +44,8 @@ def read_statistics(idata: Any) -> list[dict[str, np.ndarray]]:
             name: np.atleast_3d(a.transpose("chain", "draw", ...).values)
             for name, a in arrays.items()
         }
-        # Chains of such a result that are joined to newer ones have NaN for their record.
-        values |= {name: np.nan_to_num(values[name]) for name in SEARCH_NAMES if name in values}
+        # Chains of an older result that are joined to newer ones have NaN for them.
+        values |= {name: np.nan_to_num(values[name]) for name in LATER_NAMES if name in values}
         for step in range(values["moved"].shape[2]):
             steps.append({name: array[:, :, step] for name, array in values.items()})
     if not steps:
