@@ -1,4 +1,9 @@
-"""Recognise a density that cannot be normalised, before warm-up chases it for long."""
+"""Recognise a density that cannot be normalised, before warm-up chases it for long.
+
+A line holds no mass. Down the neck of a hierarchy the density is infinite along one, where all the
+groups are equal, and the posterior is proper all the same. So lines are followed a little to one
+side of the given centre, where the density stays up only if a whole tube round them does.
+"""
 
 import numpy as np
 
@@ -15,12 +20,20 @@ ENDLESS_AXIS = 1e20
 # A ridge is followed if it looks this many times longer than wide. It is endless at the second, if
 # that is also so many times its apparent length.
 SHORTEST_RIDGE, ENDLESS_RIDGE, FEWEST_LENGTHS = 5.0, 1e10, 1e4
-# A log density that is suspect, and one at which doubles cannot tell apart two points of a peak.
-HIGH, HIGHEST = 1e6, 1e15
+# A log density this far above the initial point's is suspect.
+HIGH = 1e6
+# At this one, doubles cannot tell apart two points of a peak.
+HIGHEST = 1e15
 # Under this log density, rounding can hide a fall.
 LOWEST = -1e12
 # A logarithm this far from 0 is near where the variable's square leaves the range of doubles.
 FARTHEST_LOG = 300.0
+# A line is moved aside by up to this part of each coordinate's width.
+ASIDE = 0.1
+# The width is taken to be at least this part of the coordinate's size, or rounding would undo that.
+LEAST_RELATIVE_WIDTH = 1e-10
+# And at least this, which is far wider than a neck at the logarithms that are tried.
+LEAST_WIDTH = np.exp(-FARTHEST_LOG / 3)
 
 
 def check_tails(space: Space, centre: np.ndarray, factor: np.ndarray, height: float) -> Task[None]:
@@ -33,15 +46,17 @@ def check_tails(space: Space, centre: np.ndarray, factor: np.ndarray, height: fl
     if not height > LOWEST:
         return
     culprits = np.zeros(space.dimension, bool)
+    if height > HIGH:  # which a constant term can make it everywhere
+        height -= max((yield space.starts[:1].copy()).log_density[0], 0)
     if height > HIGHEST:
         moved = np.abs(centre - space.starts[0])
         culprits = moved >= 1e-3 * moved.max()
     if not culprits.any():
-        culprits = yield from _rising_logs(space, centre)
+        culprits = yield from _rising_logs(space, _beside(centre, factor))
     # Only an undrawn coordinate can have a flat prior.
     suspects = space.undrawn | (height > HIGH)
     if suspects.any() and not culprits.any():
-        culprits = yield from _level_axes(suspects, centre, factor)
+        culprits = yield from _level_axes(suspects, _beside(centre, factor), factor)
     if space.undrawn.sum() > 1 and not culprits.any():
         culprits = yield from _endless_ridge(centre, factor)
     if culprits.any():
@@ -50,6 +65,13 @@ def check_tails(space: Space, centre: np.ndarray, factor: np.ndarray, height: fl
             "The posterior cannot be normalised: its density does not fall off along "
             f"{', '.join(names)}. Give these another prior, or add data that bound them."
         )
+
+
+def _beside(centre: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """A point near a ``(d,)`` centre, with each coordinate moved by another amount."""
+    least = np.maximum(LEAST_RELATIVE_WIDTH * np.abs(centre), LEAST_WIDTH)
+    widths = np.fmax(np.linalg.norm(factor, axis=1), least)
+    return centre + ASIDE * widths * np.cos(np.arange(len(centre)))
 
 
 def _rising_logs(space: Space, centre: np.ndarray) -> Task[np.ndarray]:
