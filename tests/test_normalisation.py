@@ -3,9 +3,13 @@
 import numpy as np
 import pymc as pm
 import pytest
+from helpers import ERRORS, UNCOMPILED, sample_directly
 from pymc.distributions import transforms
 
+from pymc_paim import blackbox, log_evidence
+from pymc_paim._compat import get_group
 from pymc_paim._target.normalisation import is_normalised
+from pymc_paim._target.variables import choose_variables
 
 CHAIN = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
 LACKING = {
@@ -53,3 +57,44 @@ def test_lkj_is_called_whole_only_where_its_density_integrates_to_one():
     grid = np.sinh(np.linspace(-4, 4, 201))
     mass = np.trapezoid([np.exp(density({value.name: np.array([x])})) for x in grid], grid)
     assert is_normalised(model) == (abs(mass - 1) < 0.01)
+
+
+@pytest.mark.filterwarnings("ignore:The model has an improper prior")
+def test_a_circular_transform_that_ends_a_chain_counts_one_turn():
+    with pm.Model() as model:
+        x = pm.Uniform("x", -np.pi, np.pi, transform=transforms.circular)
+        pm.Normal("y", x, 0.3, observed=0.5)
+    result = sample_directly(model, 300, chains=1, compile_kwargs=UNCOMPILED)
+    estimate, error = log_evidence(result)
+    assert abs(estimate + np.log(2 * np.pi)) < ERRORS * error < 0.1
+
+
+@pytest.mark.parametrize(
+    ("following", "repeats"),
+    [
+        (transforms.ordered, True),
+        (transforms.log, True),
+        (transforms.Interval(0, 4 * np.pi), True),
+        (transforms.Interval(-np.pi, np.pi), False),
+        (transforms.circular, False),
+    ],
+)
+def test_a_circular_transform_inside_a_chain_is_refused_if_it_repeats(following, repeats):
+    with pm.Model() as model:
+        pm.VonMises("x", 1, 2, shape=2, transform=following)
+    point = {model.value_vars[0].name: np.zeros(2)}
+    if repeats:
+        with pytest.raises(ValueError, match="x: its circular transform"):
+            choose_variables(model, None, point)
+    else:
+        assert choose_variables(model, None, point) == model.value_vars
+
+
+def test_the_error_of_the_evidence_covers_that_of_a_screen():
+    box = blackbox(lambda x: (3 * x - np.exp(x)).sum(axis=1), vectorized=True)
+    with pm.Model() as model:
+        pm.Potential("likelihood", box(pm.Uniform("x", -10, 10, shape=2)))
+    result = sample_directly(model, 50_000, share_pool=True)
+    estimate, error = log_evidence(result)
+    assert error >= get_group(result, "sample_stats")["screen_error"].max()
+    assert abs(estimate - 2 * np.log(2 / 20)) < ERRORS * error < 0.02

@@ -12,15 +12,29 @@ def is_flat(rv: Any) -> bool:
     return getattr(op, "name", None) in ("flat", "half_flat")
 
 
+def links(transform: Any) -> list[Any]:
+    """The parts of a transform, which may be a chain of chains, from the variable's end on."""
+    if not hasattr(transform, "transform_list"):
+        return [transform]
+    return [link for part in transform.transform_list for link in links(part)]
+
+
 def orderings(transform: Any) -> list[Any]:
     """The ordered transforms in a transform, which may be a chain or None."""
-    parts = getattr(transform, "transform_list", [transform])
-    return [part for part in parts if isinstance(part, Ordered)]
+    return [link for link in links(transform) if isinstance(link, Ordered)]
+
+
+def is_circular(transform: Any) -> bool:
+    """Whether a transform is or ends with PyMC's circular one, so that its coordinates repeat."""
+    return _name(links(transform)[-1]) == "circular"
 
 
 def transform_name(model: Any, rv: Any) -> str | None:
     """The name of a variable's transform if it is PyMC's. A user's name says nothing of its job."""
-    transform = model.rvs_to_transforms[rv]
+    return _name(model.rvs_to_transforms[rv])
+
+
+def _name(transform: Any) -> str | None:
     is_pymcs = type(transform).__module__.startswith("pymc.")
     return getattr(transform, "name", None) if is_pymcs else None
 

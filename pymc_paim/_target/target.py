@@ -16,7 +16,7 @@ from pymc_paim._target.batch import BatchFunction
 from pymc_paim._target.calls import find_calls, first_equal, reached
 from pymc_paim._target.density import Density
 from pymc_paim._target.errors import PointError, can_travel, error_for_user
-from pymc_paim._target.kinds import is_boxed, transform_name
+from pymc_paim._target.kinds import is_boxed, is_circular, transform_name
 from pymc_paim._target.layout import Layout, as_tensor, is_integer
 from pymc_paim._target.normalisation import is_normalised
 from pymc_paim._target.outputs import Outputs
@@ -79,7 +79,8 @@ class Target:
         others = [factor for factor in self.factors if factor not in rvs]
         self._has_likelihood = not set(rvs).isdisjoint(ancestors(others))
         self._boxed = self.layout.spread([is_boxed(model, rv) for rv in rvs]).astype(bool)
-        self._circular = self.layout.spread([name == "circular" for name in names]).astype(bool)
+        circular = [is_circular(model.rvs_to_transforms[rv]) for rv in rvs]
+        self._circular = self.layout.spread(circular).astype(bool)
         logs = [name in ("log", "logodds", "interval") for name in names]
         self._logarithmic = self.layout.spread(logs).astype(bool)
         lower, upper = (

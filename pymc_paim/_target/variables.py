@@ -1,20 +1,25 @@
 """Which variables PAIM takes, and which models it refuses."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pymc.data import MinibatchOp
 from pymc.util import get_value_vars_from_user_vars
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_paim._target.kinds import is_circular, links
 from pymc_paim._target.layout import is_integer
 
 MOST_DIMENSIONS = 500
 # Unless asked, PAIM leaves the integer variables to PyMC when they hold more values than this.
 MOST_INTEGERS = 10
+# A transform between two bounds has reached them, to within rounding, this far out.
+FAR_OUT = 50.0
 
 
 def choose_variables(model: Any, named: Any, point: Mapping[str, np.ndarray]) -> list[Any]:
@@ -37,6 +42,8 @@ def choose_variables(model: Any, named: Any, point: Mapping[str, np.ndarray]) ->
             raise TypeError(f"vars must be one or more of the model's variables, not {named!r}.")
         wanted = get_value_vars_from_user_vars(named, model)
         chosen = [variable for variable in sizes if variable in wanted]
+    for variable in chosen:
+        _refuse_repeated_turns(model, model.values_to_rvs[variable])
     dimension = sum(sizes[variable] for variable in chosen)
     if dimension == 0:
         raise ValueError("The variables to sample are all empty.")
@@ -46,6 +53,30 @@ def choose_variables(model: Any, named: Any, point: Mapping[str, np.ndarray]) ->
             "NUTS, or give PAIM only the variables that NUTS cannot handle: PAIM([...])."
         )
     return chosen
+
+
+def _refuse_repeated_turns(model: Any, rv: Any) -> None:
+    """A circular transform that ends a chain is cut to one turn, but one inside it cannot be."""
+    for link, following in pairwise(links(model.rvs_to_transforms[rv])):
+        if is_circular(link) and not _spans_one_turn(following, rv):
+            raise ValueError(
+                f"PAIM cannot sample {rv.name}: its circular transform is chained with another "
+                "that reaches each angle more than once, so its mass would be counted again and "
+                "again. Pass default_transform=None to use the other transform alone, or drop it."
+            )
+
+
+def _spans_one_turn(transform: Any, rv: Any) -> bool:
+    """Whether a transform's values are known to lie within 2 pi of one another."""
+    try:
+        low, high = (
+            transform.backward(pt.full(rv.shape, end), *rv.owner.inputs).eval(mode="FAST_COMPILE")
+            for end in (-FAR_OUT, FAR_OUT)
+        )
+    except Exception:  # a user's transform may need values that only a point can give
+        return False
+    span = np.abs(high - low).max()
+    return bool(span < 2 * np.pi or np.isclose(span, 2 * np.pi))
 
 
 def _refuse_minibatches(model: Any) -> None:
