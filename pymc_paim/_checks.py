@@ -17,6 +17,8 @@ SMALLEST_ACCEPTANCE = 0.02
 # The longest stretch without a move, as a part of the chain, and one that is always allowed.
 LONGEST_STAY, HARMLESS_STAY = 0.05, 20
 MOST_FAILURES = 0.1
+# Noise of this standard deviation in the log likelihood alone takes 40% off the importance ESS.
+HARMFUL_NOISE = 0.7
 
 # What to do, by cause.
 POINT_AT_SUPPORT = "Pass initvals that point at a value where the likelihood fits the data."
@@ -36,6 +38,11 @@ UNCENTRE = (
 STRAIGHTEN = (
     "Reparameterise so that the posterior is less curved, set transitions=50, or use NUTS if the "
     "model has gradients."
+)
+QUIETEN = (
+    "The log likelihood has noise with a standard deviation of about {:.1f}, which no proposal can "
+    "fit. Bring it under 1 with more particles or simulations, or a tighter tolerance in the "
+    "solver. Otherwise set transitions=50 and take more draws."
 )
 
 
@@ -83,10 +90,13 @@ def check_warmup(stats: Mapping[str, np.ndarray]) -> list[Check]:
         not settled,
         "The warm-up stopped unfinished: the proposal was still changing, or there were more modes "
         "than members.",
-        MORE_CALLS
-        if recorded(stats, "limited")
-        else "If you set max_calls, raise it. For very many modes, raise pool_size. Otherwise "
-        "check that the posterior is proper, or reparameterise.",
+        noise_advice(stats)
+        or (
+            MORE_CALLS
+            if recorded(stats, "limited")
+            else "If you set max_calls, raise it. For very many modes, raise pool_size. Otherwise "
+            "check that the posterior is proper, or reparameterise."
+        ),
     )
     return [_search(stats), finished] if recorded(stats, "calls") else [finished]
 
@@ -96,13 +106,21 @@ def recorded(stats: Mapping[str, np.ndarray], field: str) -> int:
     return int(np.max(stats.get(f"search_{field}", 0)))
 
 
+def noise_advice(stats: Mapping[str, np.ndarray]) -> str:
+    """What to do if noise in the likelihood is enough to explain a problem, or else nothing."""
+    noise = float(np.median(stats.get("search_noise", 0)))
+    return QUIETEN.format(noise) if noise > HARMFUL_NOISE else ""
+
+
 def search_advice(stats: Mapping[str, np.ndarray]) -> str:
     """What to do when a mode may be missing."""
-    return MORE_CALLS if recorded(stats, "limited") else SEARCH_HARDER
+    return noise_advice(stats) or (MORE_CALLS if recorded(stats, "limited") else SEARCH_HARDER)
 
 
 def fit_advice(stats: Mapping[str, np.ndarray]) -> str:
     """What to do when the proposal fits poorly, going by what the search saw."""
+    if advice := noise_advice(stats):
+        return advice
     if recorded(stats, "limited"):
         return MORE_CALLS
     if recorded(stats, "rugged"):

@@ -190,6 +190,28 @@ def test_a_pool_that_missed_a_mode_does_not_lower_the_evidence(result):
     assert abs(estimate - EVIDENCE) < ERRORS * error < 0.05
 
 
+@pytest.mark.parametrize(
+    ("errors", "added"), [([0.1, 0.1, 0.1, 0.1], 0.1), ([0.1, 0.2, 0.2, 0], np.hypot(0.025, 0.1))]
+)
+def test_a_screens_error_averages_out_only_among_screens(result, errors, added):
+    def screened(values):
+        values[:] = np.array(errors)[:, None]
+
+    error = log_evidence(altered(result, screen_error=screened)).standard_error
+    assert error == pytest.approx(np.hypot(log_evidence(result).standard_error, added))
+
+
+def test_problems_are_put_down_to_noise_that_explains_them(result):
+    def stuck(values):
+        values[:, 100:500] = False
+
+    for noise in 0.1, 2.0:
+        changed = altered(result, moved=stuck, search_noise=lambda v, noise=noise: v.fill(noise))
+        [problem] = diagnose(changed).problems
+        assert ("noise with a standard deviation of about 2.0" in problem) == (noise == 2)
+        assert ("Reparameterise" in problem) == (noise < 2)
+
+
 def test_a_starved_warm_up_is_flagged(model):
     with pytest.warns(PAIMWarning):
         result = sample_directly(model, max_calls=100)

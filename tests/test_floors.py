@@ -20,6 +20,18 @@ def test_floors_are_told_from_honest_values():
     np.testing.assert_array_equal(without_floors(honest), honest)
 
 
+@pytest.mark.parametrize(("slope", "is_floor"), [(0.0, True), (1.0, False)])
+def test_a_floor_under_other_terms_is_told_from_a_constant_added_to_them(slope, is_floor):
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Potential("fit", blackbox(lambda x: -1e10 + slope * x)(x))
+        pm.Potential("constant", pm.math.constant(-1e9))
+        pm.Normal("y", x, observed=1.0)
+    point = {"x": np.array(0.5)}
+    space = Target(model, model.value_vars, point, UNCOMPILED, False).space([point])
+    assert space.has_level_term(np.array([[0.0], [2.0]]), -5e8) == is_floor
+
+
 def test_a_floor_in_a_prior_saves_the_call_and_a_ceiling_is_an_error():
     with pm.Model() as model:
         x = pm.CustomDist("x", logp=lambda x: pm.math.switch(x < 0, -1e30, -x))

@@ -77,6 +77,6 @@ def test_imports_point_down_within_the_engine():
 
 def test_the_search_is_used_only_through_what_it_hands_over():
     found = [pair for pair in IMPORTS if within(pair[1], SEARCH) and not within(pair[0], SEARCH)]
-    doors = [f"{SEARCH}.{name}" for name in ("findings", "stages", "improper")]
+    doors = [f"{SEARCH}.{name}" for name in ("findings", "stages", "improper", "noise")]
     assert found
     assert not [pair for pair in found if not within(pair[1], *doors)]

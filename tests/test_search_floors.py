@@ -34,9 +34,17 @@ def test_a_floor_is_like_minus_infinity(floor, other_term):
     assert log_mass(floored) == pytest.approx(3 * np.log(2.5066 * 0.04) - 0.7 * other_term, abs=0.1)
 
 
+@pytest.mark.parametrize("constant", [-1e9, 1e9])
+def test_a_floor_is_told_from_a_constant_term(constant):
+    plain = cube(-1e10, 0.04, other_term=1)
+    findings = Landscape(lambda x: plain.log_likelihood(x) + constant, 3, boxed=True).search()
+    assert findings.reference.sample.log_likelihood.min() > constant - 10
+    assert log_mass(findings) - constant == pytest.approx(3 * np.log(2.5066 * 0.04) - 0.7, abs=0.1)
+
+
 @pytest.mark.parametrize(("floor", "other_term"), [(0.0, 0), (-1e10, 0), (-1e10, 1)])
 def test_a_likelihood_that_never_varies_is_searched_longer_and_recorded(floor, other_term):
-    record = cube(floor, 1e-4, other_term).search().record
+    record = cube(floor, 1e-4, other_term).search(has_level_term=lambda *_: True).record
     assert record.constant
     assert record.calls > 5 * cube(-1e10, 0.5).search().record.calls
 
@@ -92,6 +100,22 @@ def test_a_scale_that_has_run_off_to_excuse_a_misfit_is_not_improper():
     landscape = Landscape(lambda x: -x[:, 0] - np.exp(np.minimum(x[:, 1] - x[:, 0], 20)), 2)
     check(landscape, [320, 320], np.eye(2), logarithmic=np.array([True, False]))
     assert len(landscape.batches) == 2
+
+
+@pytest.mark.parametrize("groups", [0.0, 10.0])
+@pytest.mark.parametrize("width", [1e-140, 1e-3])
+def test_an_infinite_density_down_a_neck_is_not_improper(groups, width):
+    """Four groups and their mean are all equal, and the log of their flat sd is at its limit."""
+
+    def log_density(x):
+        deviations = (x[:, 2:] - x[:, 1:2]) / np.exp(x[:, :1])
+        return -3 * x[:, 0] - (deviations**2 + (x[:, 2:] - [9, 10, 11, 12]) ** 2).sum(axis=1) / 2
+
+    landscape, first = Landscape(log_density, 6), np.arange(6) == 0
+    evaluate = landscape.evaluate
+    landscape.evaluate = lambda points: replace(evaluate(points), log_prior=np.zeros(len(points)))
+    factor = np.diag(np.where(first, 1, width))
+    check(landscape, np.where(first, -340, groups), factor, logarithmic=first, undrawn=first)
 
 
 def test_a_level_axis_is_named():

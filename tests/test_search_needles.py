@@ -46,9 +46,9 @@ def test_a_scan_is_short_where_it_is_smooth_and_resolves_what_is_not():
 
 def test_a_random_likelihood_is_not_scanned_without_end():
     rng = np.random.default_rng(0)
-    line = scan_of(Landscape(lambda x: rng.normal(size=len(x)), 1, boxed=True), [0.5], 0)
-    assert len(line.tried) < 100
-    assert not line.is_rugged
+    record = Landscape(lambda x: rng.normal(size=len(x)), 1, boxed=True).search().record
+    assert record.calls < 3000
+    assert not record.rugged
 
 
 def test_a_trough_leads_to_a_signal_of_the_opposite_phase():

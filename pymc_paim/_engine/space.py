@@ -28,7 +28,7 @@ class Space:
     integer : ndarray of bool, shape (d,)
         Coordinates along which the density is constant between half-integers.
     noisy : bool
-        Whether the likelihood is a random estimate.
+        Whether the likelihood is a random estimate. The search sets it if it finds that out.
     boxed : ndarray of bool, shape (d,), optional
         Coordinates that are the logit of a position between two bounds.
     logarithmic : ndarray of bool, shape (d,), optional
@@ -41,6 +41,9 @@ class Space:
         For each variable of the model, the indices of its coordinates, in its own shape.
     has_likelihood : bool
         False if the density is known to be the prior alone.
+    has_level_term : callable
+        Takes ``(2, d)`` points and a bound. Says whether the likelihood is a sum with a term that
+        depends on the point and yet has the same value under that bound at both.
     """
 
     names: list[str]
@@ -54,6 +57,7 @@ class Space:
     parents: np.ndarray | None = None
     variables: list[np.ndarray] | None = None
     has_likelihood: bool = True
+    has_level_term: Callable[[np.ndarray, float], bool] = lambda points, bound: False
 
     @classmethod
     def without_prior(cls, starts: np.ndarray) -> "Space":

@@ -17,6 +17,7 @@ from pymc_paim._checks import (
     check_stays,
     describe,
     fit_advice,
+    noise_advice,
     recorded,
     search_advice,
     verdict,
@@ -104,6 +105,7 @@ def diagnose(idata: Any) -> Diagnosis:
     causes = [check.advice for check in checks if check.advice in (SEARCH_HARDER, MORE_CALLS)]
     capped = any(recorded(stats, "limited") for stats in steps)
     advice = causes[0] if causes else MORE_CALLS if capped else MORE_DRAWS
+    advice = noise_advice(steps[0]) or advice
     return Diagnosis([*checks, *_mixing(posterior, advice), _spread(posterior, advice)])
 
 

@@ -1,6 +1,11 @@
 """Recognise the finite numbers that solvers give for "impossible"."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
+from pytensor.graph.traversal import ancestors
 
 # Beyond this size a log density counts as infinite, so that sums of a few never overflow.
 LARGEST = 1e300
@@ -29,3 +34,40 @@ def without_floors(values: np.ndarray) -> np.ndarray:
         is_round |= (values == short) | (values == np.finfo("float32").min)
     values = np.where(is_round & (values <= UNRESOLVED), -np.inf, values)
     return np.where(sizes >= LARGEST, np.copysign(np.inf, values), values)
+
+
+@dataclass(eq=False)
+class LevelTerms:
+    """`Space.has_level_term`, which tells a floor under other terms from a constant added to them.
+
+    It is asked only if all the log likelihoods are huge and nearly equal. It then calls the model
+    twice in this process, and keeps its answer.
+
+    Attributes
+    ----------
+    terms : list of symbolic scalars
+    variables : sequence of value variables
+    values_at : callable
+        Takes a ``(d,)`` point and graphs, and gives their values.
+    """
+
+    terms: list[Any]
+    variables: Sequence[Any]
+    values_at: Callable[[np.ndarray, Sequence[Any]], list[np.ndarray]]
+    _answer: bool | None = None
+
+    def __call__(self, points: np.ndarray, bound: float) -> bool:
+        if self._answer is None:
+            self._answer = self._compare(points, bound)
+        return self._answer
+
+    def _compare(self, points: np.ndarray, bound: float) -> bool:
+        own = set(self.variables)
+        varying = [term for term in self.terms if not own.isdisjoint(ancestors([term]))]
+        if len(varying) < 2:
+            return False
+        try:
+            first, second = (np.array(self.values_at(point, varying)) for point in points)
+        except Exception:  # a solver may run only on its workers, and then the doubt remains
+            return True
+        return bool(((first == second) & (first < bound)).any())

@@ -16,6 +16,7 @@ from pymc_paim._target.batch import BatchFunction
 from pymc_paim._target.calls import find_calls, first_equal, reached
 from pymc_paim._target.density import Density
 from pymc_paim._target.errors import PointError, can_travel, error_for_user
+from pymc_paim._target.floors import LevelTerms
 from pymc_paim._target.kinds import is_boxed, is_circular, transform_name
 from pymc_paim._target.layout import Layout, as_tensor, is_integer
 from pymc_paim._target.normalisation import is_normalised
@@ -159,6 +160,7 @@ class Target:
             self._parents,
             self.layout.indices,
             has_likelihood=self._has_likelihood,
+            has_level_term=LevelTerms(self._undrawn_terms(), self.layout.variables, self.values_at),
         )
 
     def locate(self, point: Point, held: np.ndarray) -> np.ndarray:
@@ -205,6 +207,11 @@ class Target:
         )
         with np.errstate(all="ignore"):
             return function(self.layout.unflatten(point) | self.others.unflatten(self.fixed))
+
+    def _undrawn_terms(self) -> list[Any]:
+        """The terms that the engine counts as likelihood."""
+        drawn = {self.model.values_to_rvs[variable] for variable in self.prior.drawn}
+        return [term for f, term in zip(self.factors, self.terms, strict=True) if f not in drawn]
 
     def _draw_prior(
         self, rng: np.random.Generator, points: np.ndarray, fixed: np.ndarray

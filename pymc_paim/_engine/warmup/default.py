@@ -24,7 +24,7 @@ class DefaultAdaptation(Adaptation):
     def _warm_up(self, warmup: Warmup, space: Space) -> Task[Outcome]:
         if len(warmup.archive):
             if warmup.pool is not None:
-                return (yield from resume_fit(warmup, space, warmup.pool))
+                return (yield from resume_fit(warmup, _as_found(space, warmup), warmup.pool))
             known = warmup.archive.recall()
             highest = known.points[np.argsort(-known.log_density)[:INHERITED_STARTS]]
             space = replace(space, starts=np.vstack([space.starts, highest, *_modes_seen(warmup)]))
@@ -34,7 +34,12 @@ class DefaultAdaptation(Adaptation):
 
         findings = yield from find_modes(warmup, space, show)
         warmup.search = findings.record
-        return (yield from fit_pool(warmup, space, findings))
+        return (yield from fit_pool(warmup, _as_found(space, warmup), findings))
+
+
+def _as_found(space: Space, warmup: Warmup) -> Space:
+    """The space, marked as noisy if the warm-up's search found it so."""
+    return replace(space, noisy=True) if warmup.search and warmup.search.noisy else space
 
 
 def _modes_seen(warmup: Warmup) -> list[np.ndarray]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from pymc_paim._engine.kernel.batch import Batch, draw_batch
 from pymc_paim._engine.space import Space
@@ -21,6 +22,8 @@ BATCH, BATCH_A_DIMENSION = 1000, 60
 # What is left of a budget pays for this many sweeps of the walkers, or this many batches.
 SWEEPS_IN_BUDGET, BATCHES_IN_BUDGET = 30, 6
 FEWEST_POINTS = 8
+# Log weights that spread by no more than this many times the noise show no misfit worth mending.
+NOISE_EXCESS = 1.5
 
 
 @dataclass(eq=False)
@@ -81,6 +84,14 @@ class Fit:
         rivals = moved, members.with_shares(moved.shares)
         values = (rival[rival.shares > 0].log_density(examples.points) for rival in rivals)
         return rivals[int(np.argmin(list(map(examples.divergence, values))))]
+
+    def is_at_noise(self, batch: Batch) -> bool:
+        """Whether the likelihood's noise explains the spread of a batch's larger weights."""
+        search = self.warmup.search
+        if not (self.space.noisy and search):
+            return False
+        middle, high = np.quantile(batch.log_weights, [0.5, 0.95], method="lower")
+        return bool(high - middle < NOISE_EXCESS * search.noise * ndtri(0.95))
 
     def draw(self, proposal: Mixture, size: int) -> Task[Batch]:
         """Evaluate and remember this many candidates, or as many as the budget allows."""

@@ -27,6 +27,8 @@ from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.mixture_fit import patch_dof
 
 MOST_ROUNDS = 30
+# Once only noise is left in the weights, so many rounds in all are enough.
+ROUNDS_AT_NOISE = 4
 # A posterior that cannot be normalised shows itself late, so it is looked for every so many rounds.
 ROUNDS_A_CHECK = 8
 # Effective draws a transition: so many that the members must be nearly exact; few enough to bend
@@ -73,7 +75,9 @@ class Settling:
             if quality.efficiency > min(ENOUGH_POINTS / quality.count, ENOUGH_PART):
                 rows = resample(warmup.rng, normalise(batch.log_weights), len(self.walkers.states))
                 self.walkers.states = batch.candidates[rows]
-            visits = yield from self._walk(quality)
+            # Noise holds a walker wherever it was lucky, however short its steps.
+            at_noise = fit.is_at_noise(batch)
+            visits = None if at_noise else (yield from self._walk(quality))
             self.progress.add(quality, self.walkers.states)
 
             size = int(
@@ -81,6 +85,7 @@ class Settling:
             )
             settled, spent = self.progress.is_settled(fit.space.noisy), size < fit.batch / 2
             settled &= not (self._is_hopeful and warmup.budget is None)
+            settled |= at_noise and len(self.progress) >= ROUNDS_AT_NOISE
             good = quality.ess_per_transition >= GOOD
             # Where the budget allows no further round, a good pool has done all that was asked.
             settled |= spent and good and not quality.stuck > CLEARLY_STUCK
@@ -91,7 +96,8 @@ class Settling:
                 self._refit(None, last=True)
             warmup.record(self.pool, 1.0, quality.acceptance, quality.log_evidence)
             if last:
-                return Outcome(self.pool, self.walkers.states, [batch], settled, self.walkers.step)
+                step = 0.0 if at_noise else self.walkers.step
+                return Outcome(self.pool, self.walkers.states, [batch], settled, step)
             self._refit(visits, last=False)
 
     def _scouted(self, quality: Quality) -> Task[Quality]:

@@ -20,6 +20,7 @@ from pymc_paim._engine.warmup.fit.screening import add_screen
 from pymc_paim._engine.warmup.fit.settle import Settling
 from pymc_paim._engine.warmup.fit.walkers import Walkers
 from pymc_paim._engine.warmup.search.findings import Findings, Modes, Reference
+from pymc_paim._engine.warmup.search.noise import measure_fresh_noise
 from pymc_paim._proposals.ellipsoid_fit import largest_dof
 from pymc_paim._proposals.mixture import Mixture
 
@@ -48,6 +49,8 @@ def fit_pool(warmup: Warmup, space: Space, findings: Findings) -> Task[Outcome]:
     must = (
         bool(findings.record.rugged) or warmup.calls_left < ANNEALING_CALLS * space.dimension**0.5
     )
+    # Nor can they move through noise, which a regression averages out.
+    must |= space.noisy and modes.conclusive
     few = modes.matter.sum() <= MOST_MODES and not space.integer.any()
     if len(modes) and (must or ((few or modes.conclusive) and not _is_ridge(modes))):
         first = findings
@@ -68,6 +71,9 @@ def fit_pool(warmup: Warmup, space: Space, findings: Findings) -> Task[Outcome]:
             settling.fringe = plateaus
             settling.pool = make_pool(settling.pool.members, settling.pool.bulk, plateaus)
         _rejoin(settling, modes, modes.matter, settling.progress.qualities[-1].log_evidence)
+    if space.noisy and not len(modes):  # without climbs, the search never came near the posterior
+        noise = yield from measure_fresh_noise(settling.walkers.states.points[0])
+        warmup.search = replace(findings.record, noise=noise.sd)
     outcome = yield from _settle(settling)
     # With more modes than members, every pool loses the small ones alike. A ridge can count as
     # many modes too, but then the pool covers them all.

@@ -2,7 +2,7 @@
 
 Each climber carries a quadratic model of the surface: a basis that it scales to unit curvature and
 makes conjugate by BFGS updates in product form. Differences are taken along that basis, over a fair
-part of a standard deviation, so that neither units nor a solver's small errors matter.
+part of a standard deviation, so that units do not matter, and over more if the density is noisy.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_paim._engine.tasks import Task
 from pymc_paim._engine.warmup.search.bulk import Bulk
+from pymc_paim._engine.warmup.search.noise import SILENCE, Noise
 
 # How a climb ended: at a smooth peak; at a wall or a kink, or out of steps or calls; too low and
 # slow to matter; or in the neck of a funnel, where the density rises and the mass falls.
@@ -43,6 +44,10 @@ MOST_STEPS, MOST_STEPS_AN_AXIS = 60, 3
 # Under this log density, climbers see its logarithm. A vague prior on the argument of an
 # exponential gives values like -1e200, on which a Newton step gains only a factor of e.
 ABYSS = -1e8
+# Under this one, doubles cannot resolve a peak, so the abyss never begins lower.
+DEEPEST_ABYSS = -1e16
+# However noisy the density, differences span at most this part of the widest that a peak can be.
+WIDEST_SPAN = 0.5
 
 
 @dataclass(eq=False)
@@ -85,6 +90,9 @@ class Terrain:
     best : tuple of float
         The height and the log volume, along the free axes, of the heaviest such peak.
     calls_left : callable
+    noise : Noise
+    abyss : float
+        The log density under which they see its logarithm.
     """
 
     bulk: Bulk
@@ -92,6 +100,13 @@ class Terrain:
     is_known: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda _, heights: heights == np.inf
     best: tuple[float, float] = (-np.inf, -np.inf)
     calls_left: Callable[[], float] = lambda: np.inf
+    noise: Noise = SILENCE
+    abyss: float = ABYSS
+
+
+def abyss_under(height: float) -> float:
+    """`Terrain.abyss` for peaks of about this height, which a constant term can put anywhere."""
+    return float(np.clip(2 * height, DEEPEST_ABYSS, ABYSS))
 
 
 def probe(points: np.ndarray, offsets: np.ndarray) -> Task[np.ndarray]:
@@ -106,9 +121,10 @@ def climb(
 ) -> Task[Summits]:
     """Climb from ``(c, d)`` points, along ``(d, m)`` or ``(c, d, m)`` bases."""
     count, directions, bulk = len(points), bases.shape[-1], terrain.bulk
+    noise, abyss, tolerance = terrain.noise, terrain.abyss, TOLERANCE + terrain.noise.margin / 2
     bases = np.broadcast_to(bases, (*points.shape, directions)).copy()
     endings = np.full(count, JAMMED if directions else ARRIVED)
-    top = Summits(points.copy(), _compress(heights), bases, endings)
+    top = Summits(points.copy(), _compress(heights, abyss), bases, endings)
     going = np.arange(count)
     heaviest, largest_masses = top[np.arange(count)], np.full(count, -np.inf)
     best, trail = terrain.best, [top.heights.copy()]
@@ -126,7 +142,8 @@ def climb(
         # The most that each column may be stretched.
         slack = (bulk.widths(here)[:, :, None] / np.abs(bases)).min(axis=1)
         spans = np.minimum(spans, SPAN * slack.min(axis=1))
-        sides = yield from _probe_sides(here, height, bases, spans, sure)
+        spans = np.maximum(spans, np.minimum(noise.span, WIDEST_SPAN * slack.min(axis=1)))
+        sides = yield from _probe_sides(here, height, bases, spans, sure, abyss)
         slope, rescale = _differences(sides, height, spans)
         rescale = np.minimum(rescale, slack)
         bases, slope = _conjugate(
@@ -144,13 +161,13 @@ def climb(
         narrowed = masses < largest_masses[going] - MARGIN - directions / 2
 
         direction = (bases @ slope[:, :, None])[:, :, 0]
-        length, new_height = yield from _line_search(here, height, direction, 2 * promise, bulk)
+        length, new_height = yield from _line_search(here, height, direction, 2 * promise, terrain)
         steps = length[:, None] * slope
         there = np.where(length[:, None] > 0, here + length[:, None] * direction, here)
         # A gain in other coordinates must not carry one further and further out of the prior.
         nearer = bulk.pull_back(there, here)
         if len(rows := np.flatnonzero((nearer != there).any(axis=1))):
-            found = _compress((yield nearer[rows]).log_density)
+            found = _compress((yield nearer[rows]).log_density, abyss)
             rows, found = rows[found > new_height[rows]], found[found > new_height[rows]]
             there[rows], new_height[rows] = nearer[rows], found
             inverses = np.linalg.pinv(np.nan_to_num(bases[rows] / bulk.scale[:, None]))
@@ -159,14 +176,14 @@ def climb(
         top.points[going], top.heights[going] = here, new_height
         trail = [*trail[-PATIENCE:], top.heights.copy()]
 
-        flat = new_height - height < TOLERANCE
+        flat = new_height - height < tolerance
         idle = np.where(flat, idle + 1, 0)
-        arrived = flat & scaled & ~sure & (promise < TOLERANCE)
+        arrived = flat & scaled & ~sure & (promise < tolerance)
         best = max([best, *zip(new_height[arrived], volumes[arrived], strict=True)], key=sum)
-        arrived |= terrain.is_known(here, _expand(new_height))
+        arrived |= terrain.is_known(here, _expand(new_height, abyss))
 
         # A basis that is still being learnt understates the volume.
-        shortfall = sum(best) - MARGIN - new_height - np.maximum(volumes, best[1])
+        shortfall = sum(best) - MARGIN - noise.margin - new_height - np.maximum(volumes, best[1])
         hope = HOPE * (new_height - trail[0][going]) + 2 * promise
         hopeless = (shortfall > hope) & (step >= PATIENCE)
         arrived |= hopeless & (promise < 1)  # near enough, for a peak of no weight
@@ -179,30 +196,35 @@ def climb(
         spans = np.maximum(0.01 * np.sqrt(2 * promise) * np.minimum(length, 1), SPAN)[stay]
         steps, slopes = steps[stay], slope[stay]
         # With unit curvature one side is enough, at half the cost, if it is checked now and then.
-        sure = (scaled & ~flat & (step % ONE_SIDED_STEPS > 0))[stay]
+        sure = (scaled & ~flat & (step % ONE_SIDED_STEPS > 0) & (noise.sd == 0))[stay]
         spans[sure] *= 0.3  # an error in the curvature now enters the slope
         going, idle = going[stay], idle[stay]
-    top.heights = _expand(top.heights)
+    top.heights = _expand(top.heights, abyss)
     return top
 
 
-def _compress(heights: np.ndarray) -> np.ndarray:
-    if heights.min(initial=0) >= ABYSS:
+def _compress(heights: np.ndarray, abyss: float) -> np.ndarray:
+    if heights.min(initial=0) >= abyss:
         return heights.copy()
-    return np.where(heights < ABYSS, ABYSS * (1 + np.log(np.maximum(heights / ABYSS, 1))), heights)
+    return np.where(heights < abyss, abyss * (1 + np.log(np.maximum(heights / abyss, 1))), heights)
 
 
-def _expand(heights: np.ndarray) -> np.ndarray:
-    return np.where(heights < ABYSS, ABYSS * np.exp(np.maximum(heights / ABYSS, 1) - 1), heights)
+def _expand(heights: np.ndarray, abyss: float) -> np.ndarray:
+    return np.where(heights < abyss, abyss * np.exp(np.maximum(heights / abyss, 1) - 1), heights)
 
 
 def _probe_sides(
-    points: np.ndarray, heights: np.ndarray, bases: np.ndarray, spans: np.ndarray, sure: np.ndarray
+    points: np.ndarray,
+    heights: np.ndarray,
+    bases: np.ndarray,
+    spans: np.ndarray,
+    sure: np.ndarray,
+    abyss: float,
 ) -> Task[np.ndarray]:
     """`probe`, but for the ``(c,)`` mask ``sure``, unit curvature gives the second side."""
     offsets = (bases * spans[:, None, None]).mT
     asked = np.concatenate([points[:, None] + offsets, (points[:, None] - offsets)[~sure]])
-    found = _compress((yield asked.reshape(-1, points.shape[1])).log_density)
+    found = _compress((yield asked.reshape(-1, points.shape[1])).log_density, abyss)
     found = found.reshape(asked.shape[:2])
     ahead = found[: len(points)]
     level = (2 * heights - spans**2)[:, None]
@@ -251,10 +273,14 @@ def _conjugate(
 
 
 def _line_search(
-    points: np.ndarray, heights: np.ndarray, directions: np.ndarray, slopes: np.ndarray, bulk: Bulk
+    points: np.ndarray,
+    heights: np.ndarray,
+    directions: np.ndarray,
+    slopes: np.ndarray,
+    terrain: Terrain,
 ) -> Task[tuple[np.ndarray, np.ndarray]]:
     """The best multiple of each direction (0 if none gains) and the height there, by parabolas."""
-    best, top = np.zeros(len(points)), heights.copy()
+    best, top, bulk = np.zeros(len(points)), heights.copy(), terrain.bulk
     rows = np.flatnonzero(slopes > 0)
     length, doubling = np.ones(len(rows)), np.zeros(len(rows), bool)
     rooms = bulk.room(points, directions)
@@ -264,7 +290,7 @@ def _line_search(
         start, direction, so_far, room = points[rows], directions[rows], best[rows], rooms[rows]
         leap = bulk.leap(start + so_far[:, None] * direction, direction)
         length = np.minimum(np.minimum(length, so_far + leap), room)
-        found = _compress((yield start + length[:, None] * direction).log_density)
+        found = _compress((yield start + length[:, None] * direction).log_density, terrain.abyss)
         better = found > top[rows]
         best[rows] = so_far = np.where(better, length, so_far)
         top[rows] = np.fmax(top[rows], found)
@@ -274,7 +300,8 @@ def _line_search(
         if trial:  # where parabolas fall short twice, the slope flattens more slowly than theirs
             doubling |= (ratio > 1.05) & (length > 1)
             ratio[doubling & (ratio < 3)] = 2.0
-        again = np.where(better, np.abs(ratio - 1) > 0.1, so_far == 0) & (promised > TOLERANCE)
+        again = np.where(better, np.abs(ratio - 1) > 0.1, so_far == 0)
+        again &= promised > TOLERANCE + terrain.noise.margin / 2
         again &= (so_far < room) | (ratio < 1)
         if trial and again.sum() <= STRAGGLERS * len(points) and so_far[again].all():
             break

@@ -3,10 +3,13 @@
 import numpy as np
 
 from pymc_paim._engine.tasks import Task
-from pymc_paim._engine.warmup.search.climb import probe
+from pymc_paim._engine.warmup.search.climb import WIDEST_SPAN, probe
+from pymc_paim._engine.warmup.search.noise import SILENCE, Noise
 
 # The part of a standard deviation over which second differences are taken.
 SPAN = 0.3
+# Noise is averaged over points at this part of that span, where the peak has hardly fallen.
+TOP_PART = 0.05
 # A fit stretches a basis by at most this factor, since it cannot resolve less curvature.
 MOST_STRETCH = 100.0
 # A peak is bent if, this many standard deviations along one of its axes, the density has fallen
@@ -20,15 +23,26 @@ def cost(directions: int, both_sides: bool = False) -> int:
 
 
 def measure(
-    point: np.ndarray, height: float, basis: np.ndarray, widths: np.ndarray, both_sides: bool
+    point: np.ndarray,
+    height: float,
+    basis: np.ndarray,
+    widths: np.ndarray,
+    both_sides: bool,
+    noise: Noise = SILENCE,
 ) -> Task[tuple[np.ndarray, float, np.ndarray]]:
     """Correct a peak's place, height and ``(d, m)`` basis, from all second differences.
 
     No axis of the result reaches past the ``(d,)`` widths. Beside a wall nothing changes. Without
     ``both_sides`` it costs half as much, and skewness leaks into the correlations.
     """
-    basis = _shorten(basis, widths)
-    steps, m = SPAN * basis.T, basis.shape[1]
+    m = basis.shape[1]
+    # The error of a matrix of noisy entries grows with the root of its size.
+    span = max(SPAN, noise.span * m**0.25)
+    basis = _shorten(basis, widths * min(1, WIDEST_SPAN / span))
+    steps = span * basis.T
+    if noise.sd:  # a climber stops where the noise happens to be high
+        around = yield from probe(point[None], TOP_PART * steps.T[None])
+        height = float(around.mean()) if np.isfinite(around).all() else height
     first, second = np.triu_indices(m, 1)
     pairs = steps[first] + steps[second]
     offsets = np.concatenate([steps, -steps, pairs, *[-pairs] * both_sides])
@@ -39,21 +53,24 @@ def measure(
     mixed = across - (sides[:, first] + sides[:, second])[: len(across)]
     curvature = np.diag(sides.sum(axis=0))
     curvature[first, second] = curvature[second, first] = mixed.mean(axis=0)
-    values, vectors = np.linalg.eigh(curvature / SPAN**2)
+    values, vectors = np.linalg.eigh(curvature / span**2)
     turn = vectors / np.sqrt(np.maximum(np.abs(values), MOST_STRETCH**-2))
-    step = basis @ turn @ ((sides[1] - sides[0]) / (2 * SPAN) @ turn)
+    step = basis @ turn @ ((sides[1] - sides[0]) / (2 * span) @ turn)
     top = yield (point + step / max(1, np.abs(step / widths).max()))[None]
-    if top.log_density[0] > height:
+    if top.log_density[0] > height - noise.margin:
         point, height = top.points[0], top.log_density[0]
     return point, height, _shorten(basis @ turn, widths)
 
 
-def is_bent(point: np.ndarray, height: float, basis: np.ndarray, scale: np.ndarray) -> Task[bool]:
+def is_bent(
+    point: np.ndarray, height: float, basis: np.ndarray, scale: np.ndarray, noise: Noise = SILENCE
+) -> Task[bool]:
     """Whether the density falls much faster than the quadratic says, as on a curved ridge."""
     axes = basis @ np.linalg.svd(basis / scale[:, None], full_matrices=False)[2].T
     distances = np.minimum(BEND_DISTANCE, BEND_DISTANCE / np.abs(axes / scale[:, None]).max(axis=0))
     sides = (yield from probe(point[None], (distances * axes)[None]))[:, 0]
-    return bool((height - sides.max(axis=0) > BEND_EXCESS * distances**2 / 2 + 1).any())
+    drops = height - sides.max(axis=0) - noise.margin
+    return bool((drops > BEND_EXCESS * distances**2 / 2 + 1).any())
 
 
 def _shorten(basis: np.ndarray, widths: np.ndarray) -> np.ndarray:

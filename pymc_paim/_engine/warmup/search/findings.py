@@ -70,7 +70,7 @@ class Modes:
 
 @dataclass(frozen=True)
 class SearchRecord:
-    """How thorough a search was. Every field is a whole number or a flag, with a default.
+    """How thorough a search was. Every field is a number or a flag, with a default.
 
     Attributes
     ----------
@@ -90,6 +90,10 @@ class SearchRecord:
         Whether it ended while there were signs of further modes that could matter.
     constant : bool
         Whether the model has a likelihood, and that had one value at every point.
+    noise : float
+        The standard deviation of the log likelihood's noise near the best point.
+    noisy : bool
+        Whether the likelihood is a random estimate, or as rough as one. It sets `Space.noisy`.
     """
 
     calls: int = 0
@@ -101,6 +105,8 @@ class SearchRecord:
     limited: bool = False
     unfinished: bool = False
     constant: bool = False
+    noise: float = 0.0
+    noisy: bool = False
 
 
 @dataclass(frozen=True, eq=False)

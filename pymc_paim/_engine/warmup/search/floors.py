@@ -5,42 +5,50 @@ from typing import Any
 
 import numpy as np
 
+from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import SKIPPED, Evaluated, Result, Task
 
-# Below this, log likelihoods count as equal if their first digits are, because the model's other
-# terms are added to a floor.
-DEEP, DIGITS = -5e8, 4
+# Values this far under the best are compared only roughly, because the model's other terms are
+# added to a floor. It is their depth that counts, so a constant term changes nothing.
+DEEP = 5e8
+# Such values are equal if they differ by this part of their depth.
+DEEP_PART = 1e-4
 # A value is a plateau if this part of the points have it, and at least so many.
 PLATEAU_PART, PLATEAU_POINTS = 0.01, 3
 # A plateau this far under the best value has no mass, however wide it is.
 FLOOR_DEPTH = 1000.0
 
 
-def _rounded(values: np.ndarray) -> np.ndarray:
-    deep = np.isfinite(values) & (values < DEEP)
-    rounded = values.copy()
-    rounded[deep] = -np.exp(np.floor(np.log(-values[deep]) * 10**DIGITS) / 10**DIGITS)
-    return rounded
-
-
-def _plateaus(values: np.ndarray) -> np.ndarray:
-    levels, counts = np.unique(_rounded(values[values > -np.inf]), return_counts=True)
-    return levels[counts >= max(PLATEAU_POINTS, PLATEAU_PART * len(values))]
-
-
-def is_constant(tried: Evaluated) -> bool:
+def is_constant(tried: Evaluated, space: Space) -> bool:
     """Whether the likelihood had one value wherever it was called, or never rose above a floor."""
     values = tried.log_likelihood[tried.status != SKIPPED]
-    plateaus = _plateaus(values)
-    if not len(plateaus) or _rounded(values).max() > plateaus[-1]:
+    best = values.max(initial=-np.inf)
+    near = values >= (best * (1 + DEEP_PART) if best < -DEEP else best)
+    if best == -np.inf or near.sum() < _fewest_on_plateau(values):
         return False
-    return bool(plateaus[-1] < DEEP or values.min() == values.max())
+    if best >= -DEEP:  # one ordinary value beside impossible points is only a constraint
+        return bool(near.all())
+    if values[near].min() == best:
+        return True
+    # A floor with other terms on top looks just like a constant term. Only the model can tell.
+    points = tried.points[tried.status != SKIPPED][near]
+    return space.has_level_term(points[[values[near].argmin(), values[near].argmax()]], -DEEP)
 
 
 def find_floors(tried: Evaluated) -> np.ndarray:
-    """The log likelihoods that many points share, far under the best."""
-    plateaus = _plateaus(tried.log_likelihood)
-    return plateaus[plateaus < _rounded(tried.log_likelihood).max(initial=-np.inf) - FLOOR_DEPTH]
+    """The ``(k, 2)`` ranges of log likelihood that many points share, far under the best."""
+    values, best = tried.log_likelihood, tried.log_likelihood.max(initial=-np.inf)
+    low = values[(values > -np.inf) & (values < best - FLOOR_DEPTH)]
+    depths = best - low
+    bins = np.where(depths > DEEP, np.exp(np.floor(np.log(depths) / DEEP_PART) * DEEP_PART), depths)
+    _, rows, counts = np.unique(bins, return_index=True, return_counts=True)
+    rows = rows[counts >= _fewest_on_plateau(values)]
+    slack = np.where(depths[rows] > DEEP, DEEP_PART * depths[rows], 0.0)
+    return np.column_stack([low[rows] - slack, low[rows] + slack])
+
+
+def _fewest_on_plateau(values: np.ndarray) -> float:
+    return max(PLATEAU_POINTS, PLATEAU_PART * len(values))
 
 
 def lowered(evaluated: Evaluated, floors: np.ndarray) -> Evaluated:
@@ -48,7 +56,7 @@ def lowered(evaluated: Evaluated, floors: np.ndarray) -> Evaluated:
     if not len(floors):
         return evaluated
     values = evaluated.log_likelihood
-    on_floor = np.isin(_rounded(values), floors)
+    on_floor = ((floors[:, :1] <= values) & (values <= floors[:, 1:])).any(axis=0)
     return replace(evaluated, log_likelihood=np.where(on_floor, -np.inf, values))
 
 

@@ -65,8 +65,8 @@ class Images:
         search, peaks = self._search, self._search.peaks
         best = peaks.best
         for peak in peaks.within(HEAVY):
-            is_twin = peak.smooth and abs(peak.height - best.height) < TWIN_HEIGHTS
-            if is_twin and peak is not best and peak not in self._matched:
+            is_twin = abs(peak.height - best.height) < TWIN_HEIGHTS + peak.noise.margin
+            if is_twin and peak.smooth and peak is not best and peak not in self._matched:
                 orders = [*orders, swaps.match(best, peak, search.bulk)]
                 self._matched.add(peak)
         orders = self._untried(orders)

@@ -9,6 +9,7 @@ from pymc_paim._engine.tasks import Task, together
 from pymc_paim._engine.warmup.search.bulk import Bulk
 from pymc_paim._engine.warmup.search.climb import ABANDONED, ARRIVED, MARGIN, NARROWED, Summits
 from pymc_paim._engine.warmup.search.curvature import cost, is_bent, measure
+from pymc_paim._engine.warmup.search.noise import SILENCE, Noise
 from pymc_paim._proposals.ellipsoid_fit import lower_factor
 from pymc_paim._proposals.kernels import invert_lower, squared_distances
 
@@ -40,6 +41,8 @@ class Peak:
         True unless it has been measured, and found to be roughly Gaussian.
     visits : int
         The climbs that ended on it or on one of its images.
+    noise : Noise
+        Of the log density round it.
     """
 
     centre: np.ndarray
@@ -48,6 +51,7 @@ class Peak:
     ending: int
     bent: bool = True
     visits: int = 1
+    noise: Noise = SILENCE
 
     @property
     def smooth(self) -> bool:
@@ -89,7 +93,8 @@ def distances(peaks: list[Peak], points: np.ndarray) -> np.ndarray:
 
 def lie_on(peaks: list[Peak], points: np.ndarray, heights: np.ndarray) -> np.ndarray:
     """Which of ``n`` points lie on which of ``p`` peaks, shape ``(n, p)``."""
-    squares, tops = distances(peaks, points), np.array([peak.height for peak in peaks])
+    squares = distances(peaks, points)
+    tops = np.array([peak.height + peak.noise.margin for peak in peaks])
     # A point well above the peak's own slope belongs to another peak close by. Nearly all of a
     # Gaussian's mass lies within the second bound.
     return (heights[:, None] < tops + 0.5 - 0.3 * squares) & (squares < 2 * points.shape[1] + 6)
@@ -118,8 +123,11 @@ class Peaks:
         return max(rivals, key=lambda peak: peak.log_mass, default=heaviest)
 
     def within(self, margin: float) -> list[Peak]:
-        """Those whose log mass is within a margin of the best's, the heaviest first."""
-        least = self.best.log_mass - margin if self.found else np.inf
+        """Those whose log mass is within a margin of the best's, or may be. The heaviest first."""
+        if not self.found:
+            return []
+        best = self.best
+        least = best.log_mass - margin - best.noise.margin / 2
         return sorted((p for p in self.found if p.log_mass > least), key=lambda p: -p.log_mass)
 
     @property
@@ -146,7 +154,9 @@ class Peaks:
         for peak in earlier:
             self._enter(peak)
 
-    def add(self, summits: Summits, held: np.ndarray, bulk: Bulk, calls: float) -> Task[None]:
+    def add(
+        self, summits: Summits, held: np.ndarray, bulk: Bulk, calls: float, noise: Noise
+    ) -> Task[None]:
         """Count visits to known peaks, and measure the new ones that may matter.
 
         ``held`` ``(c, d, h)`` completes the summits' bases along the axes that they held. The
@@ -155,7 +165,8 @@ class Peaks:
         known = len(self.found)
         for i in np.argsort(-summits.heights, kind="stable"):
             columns, ending = np.hstack([summits.bases[i], held[i]]), int(summits.endings[i])
-            self._enter(Peak(summits.points[i], float(summits.heights[i]), columns, ending))
+            height = float(summits.heights[i])
+            self._enter(Peak(summits.points[i], height, columns, ending, noise=noise))
         yield from self._join_twins(self.found[known:])
 
         # A climber's own basis gives only a rough volume, hence the wider margin.
@@ -204,9 +215,8 @@ class Peaks:
         ranks = np.array([self.found.index(peak) for peak in originals])
         pairs = []
         for peak in new:
-            equals = (np.abs(heights - peak.height) < SAME_HEIGHT) & (
-                ranks < self.found.index(peak)
-            )
+            equals = np.abs(heights - peak.height) < SAME_HEIGHT + peak.noise.margin
+            equals &= ranks < self.found.index(peak)
             if equals.any():
                 gaps = np.where(equals, distances(everything, peak.centre[None])[0], np.inf)
                 pairs.append((peak, int(gaps.argmin())))
@@ -215,7 +225,7 @@ class Peaks:
         lines = [p.centre + BETWEEN[:, None] * (everything[k].centre - p.centre) for p, k in pairs]
         dips = (yield np.concatenate(lines)).log_density.reshape(len(pairs), -1).min(axis=1)
         for (peak, k), dip in zip(pairs[::-1], dips[::-1], strict=True):
-            if dip > min(peak.height, heights[k]) - SHALLOWEST_VALLEY:
+            if dip > min(peak.height, heights[k]) - SHALLOWEST_VALLEY - peak.noise.margin:
                 self.found.remove(peak)
                 originals[k].visits += peak.visits
 
@@ -223,7 +233,7 @@ class Peaks:
 def _measured(peak: Peak, directions: int, bulk: Bulk, both_sides: bool) -> Task[Peak]:
     basis, held = np.hsplit(peak.columns, [directions])
     centre, height, basis = yield from measure(
-        peak.centre, peak.height, basis, bulk.widths(peak.centre), both_sides
+        peak.centre, peak.height, basis, bulk.widths(peak.centre), both_sides, peak.noise
     )
     if peak.ending == NARROWED:  # any higher point lies further down the neck
         centre, height = peak.centre, peak.height
@@ -231,5 +241,5 @@ def _measured(peak: Peak, directions: int, bulk: Bulk, both_sides: bool) -> Task
     if not better.is_usable:
         return peak
     if peak.smooth:
-        better.bent = yield from is_bent(centre, height, basis, bulk.strides(centre))
+        better.bent = yield from is_bent(centre, height, basis, bulk.strides(centre), peak.noise)
     return better

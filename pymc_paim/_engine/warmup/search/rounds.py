@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_paim._engine.tasks import Task, together
-from pymc_paim._engine.warmup.search.climb import Terrain, climb
+from pymc_paim._engine.warmup.search.climb import climb
 from pymc_paim._engine.warmup.search.peaks import Peak
 from pymc_paim._engine.warmup.search.scan import LEVEL, Leads, Line, adjust, follow, redraw, scan
 from pymc_paim._engine.warmup.search.search import IDLE_PART, PROMPTED_PART, SUSPECTING_PART, Search
@@ -76,7 +76,7 @@ class Rounds:
         if len(level) > 1 and search.affords(draws, IDLE_PART):
             lead = yield from redraw(self._rng, point, level, search.bulk, draws, 1)
             usual = max(line.tried.log_likelihood[line.origin] for line in lines)
-            if lead.points.log_likelihood[0] > usual + LEVEL:
+            if lead.points.log_likelihood[0] > usual + LEVEL + search.noise.margin:
                 leads.append(lead)
         yield from self._climb(base, leads)
 
@@ -115,7 +115,7 @@ class Rounds:
             return base.centre
         # Slopes alone would keep the phase, and hide the misfit in an extreme shape.
         start = yield from adjust(self._rng, start, free, search.bulk)
-        basis, terrain = np.diag(base.widths)[:, free], Terrain(search.bulk, free)
+        basis, terrain = np.diag(base.widths)[:, free], search.open_terrain(free)
         return (yield from climb(start.points, start.log_density, basis, terrain)).points[0]
 
     def _scan(
@@ -130,7 +130,15 @@ class Rounds:
         share = search.calls_left(PROMPTED_PART) / 2 / min(len(points), max(1, len(search.rugged)))
         most = int(min(self._scaled(most), share))
         tasks = [
-            scan(self._rng, point, axis, search.bulk, most, wary or axis in search.rugged)
+            scan(
+                self._rng,
+                point,
+                axis,
+                search.bulk,
+                most,
+                wary or axis in search.rugged,
+                search.noise,
+            )
             for axis, point in points.items()
         ]
         lines = yield from together(tasks)

@@ -14,6 +14,7 @@ from scipy.special import ndtri
 
 from pymc_paim._engine.tasks import Evaluated, Task
 from pymc_paim._engine.warmup.search.bulk import Bulk
+from pymc_paim._engine.warmup.search.noise import SILENCE, Noise
 
 FIRST_POINTS = 24
 # Points are added wherever the likelihood turns at more than this part of so many neighbours.
@@ -23,10 +24,12 @@ UNRESOLVED, WINDOW = 0.45, 12
 HOLE = 2.5
 # On a rugged line, no gap is wider than this part of the prior.
 WIDEST_GAP = 1 / 200
-# A change of the log likelihood may be a solver's error if it is smaller than the first, than the
-# second part of the depth at which it occurs, or than so many times the spread of repeated calls.
-RIPPLE, RIPPLE_PART, RIPPLE_SPREADS = 0.01, 1e-3, 3.0
-REPEATS = 3
+# A smaller change of the log likelihood makes no hill, even if there is no noise.
+RIPPLE = 0.01
+# A solver's error grows with the misfit, so nor does one under this part of the depth where it is.
+RIPPLE_PART = 1e-3
+# That of a random estimate can be as large as the misfit itself.
+RANDOM_RIPPLE_PART = 0.5
 # The likelihood is level where it changes by less than the first. A plateau is a level stretch
 # with this part of the prior, and its edge is where the likelihood has fallen by up to the third.
 LEVEL, PLATEAU_PART, EDGE_DROP = 0.5, 0.25, 5.0
@@ -79,6 +82,7 @@ class Line:
         The rows of the local maxima, the highest first, without the origin's own.
     unresolved : float
         The part of the prior in which there are more hills than the points could show.
+    noise : Noise
     """
 
     axis: int
@@ -86,6 +90,7 @@ class Line:
     origin: int
     hills: np.ndarray
     unresolved: float
+    noise: Noise
 
     @property
     def is_rugged(self) -> bool:
@@ -94,7 +99,7 @@ class Line:
 
     @property
     def is_level(self) -> bool:
-        return bool(np.ptp(self.tried.log_likelihood) < LEVEL)
+        return bool(np.ptp(self.tried.log_likelihood) < LEVEL + self.noise.margin)
 
     @cached_property
     def background(self) -> tuple[np.ndarray, np.ndarray]:
@@ -112,13 +117,20 @@ class Line:
     def edge(self) -> float:
         """Where the coordinate begins to matter, if the origin is on a plateau, or else its own."""
         drops = self.tried.log_likelihood[self.origin] - self.tried.log_likelihood
-        on_plateau = np.mean(np.abs(drops) < LEVEL) > PLATEAU_PART and not self.is_level
+        level = np.abs(drops) < LEVEL + self.noise.margin
+        on_plateau = level.mean() > PLATEAU_PART and not self.is_level
         row = np.where(drops < EDGE_DROP, drops, -np.inf).argmax() if on_plateau else self.origin
         return float(self.tried.points[row, self.axis])
 
 
 def scan(
-    rng: np.random.Generator, base: np.ndarray, axis: int, bulk: Bulk, most: int, wary: bool = True
+    rng: np.random.Generator,
+    base: np.ndarray,
+    axis: int,
+    bulk: Bulk,
+    most: int,
+    wary: bool = True,
+    noise: Noise = SILENCE,
 ) -> Task[Line]:
     """Follow one axis through a ``(d,)`` point as closely as it needs, in up to ``most`` calls.
 
@@ -126,13 +138,8 @@ def scan(
     """
     levels = (np.arange(FIRST_POINTS) + rng.uniform(0.2, 0.8, FIRST_POINTS)) / FIRST_POINTS
     tried = yield _along(base, axis, np.sort(np.append(bulk.at(axis, levels), base[axis])))
-    ripple = RIPPLE
-    if len(_unresolved(tried, axis, ripple, bulk, wary)):
-        # A random likelihood would look unresolved for ever.
-        repeats = (yield np.tile(base, (REPEATS, 1))).log_likelihood
-        ripple = max(ripple, RIPPLE_SPREADS * np.ptp(repeats))
     ends = bulk.at(axis, np.array([0.0, 1.0]))
-    while len(gaps := _unresolved(tried, axis, ripple, bulk, wary)) and len(tried) < most:
+    while len(gaps := _unresolved(tried, axis, noise, bulk, wary)) and len(tried) < most:
         gaps, places = rng.permutation(gaps)[: most - len(tried)], tried.points[:, axis]
         # Not the midpoints, with which a wave could keep in step.
         between = places[gaps] + rng.uniform(0.4, 0.6, len(gaps)) * np.diff(places)[gaps]
@@ -140,10 +147,11 @@ def scan(
         tried, ends = tried[np.argsort(tried.points[:, axis], kind="stable")], ends[:0]
 
     places, values = tried.points[:, axis], tried.log_likelihood
-    origin, hills = int(np.searchsorted(places, base[axis])), _hills(values, ripple)
-    hills = hills[hills != _uphill(values, origin, hills, ripple)]
+    origin, hills = int(np.searchsorted(places, base[axis])), _hills(values, noise)
+    hills = hills[hills != _uphill(values, origin, hills, max(RIPPLE, noise.margin))]
     unresolved = float(np.diff(bulk.levels(axis, places))[gaps].sum())
-    return Line(axis, tried, origin, hills[np.argsort(-values[hills], kind="stable")], unresolved)
+    hills = hills[np.argsort(-values[hills], kind="stable")]
+    return Line(axis, tried, origin, hills, unresolved, noise)
 
 
 def follow(rng: np.random.Generator, line: Line, bulk: Bulk, count: int) -> Task[Leads]:
@@ -222,11 +230,17 @@ def _along(base: np.ndarray, axis: int, places: np.ndarray) -> np.ndarray:
     return points
 
 
-def _unresolved(tried: Evaluated, axis: int, ripple: float, bulk: Bulk, wary: bool) -> np.ndarray:
+def _ripples(depths: np.ndarray, noise: Noise) -> np.ndarray:
+    """The largest changes that mean nothing, at ``(n,)`` depths under a line's top."""
+    part = RANDOM_RIPPLE_PART if noise.is_random else RIPPLE_PART
+    return np.maximum(max(RIPPLE, noise.margin), part * depths)
+
+
+def _unresolved(tried: Evaluated, axis: int, noise: Noise, bulk: Bulk, wary: bool) -> np.ndarray:
     """The gaps between neighbours on a line that need another point."""
     values, gaps = tried.log_likelihood, np.diff(bulk.levels(axis, tried.points[:, axis]))
     changes = np.diff(values)
-    smallest = np.maximum(ripple, RIPPLE_PART * (values.max() - values[1:]))
+    smallest = _ripples(values.max() - values[1:], noise)
     signs = np.where(np.abs(changes) > smallest, np.sign(changes), 0)
     turns = np.pad(signs[1:] * signs[:-1] < 0, (1, 0), mode="edge").astype(float)
     # A few points can look smooth by chance, which would leave a hole among close ones.
@@ -236,11 +250,11 @@ def _unresolved(tried: Evaluated, axis: int, ripple: float, bulk: Bulk, wary: bo
     return np.flatnonzero((uniform_filter1d(turns, WINDOW) > UNRESOLVED) | holes)
 
 
-def _hills(values: np.ndarray, ripple: float) -> np.ndarray:
+def _hills(values: np.ndarray, noise: Noise) -> np.ndarray:
     """The local maxima on a line, its ends included."""
     lowest = -np.finfo(float).max / 4
     padded = np.pad(np.maximum(values, lowest), 1, constant_values=lowest)
-    smallest = np.maximum(ripple, RIPPLE_PART * (padded.max() - padded))
+    smallest = _ripples(padded.max() - padded, noise)
     return find_peaks(padded, prominence=smallest)[0] - 1
 
 

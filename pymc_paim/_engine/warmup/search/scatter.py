@@ -50,8 +50,8 @@ class Scatter:
     cloud : Mixture or None
         Stands in for the prior of the undrawn coordinates.
     bulk : Bulk
-    floors : ndarray
-        Log likelihoods that stand for "impossible".
+    floors : ndarray, shape (k, 2)
+        Ranges of the log likelihood that stand for "impossible".
     constant : bool
         Whether the model has a likelihood, and it never varied.
     """
@@ -91,7 +91,7 @@ def scatter(rng: np.random.Generator, space: Space, n: int, most: float = np.inf
     if not (sparse and len(known)):  # points that close together may tie by rounding
         floors = find_floors(tried)
 
-    constant = space.has_likelihood and is_constant(tried)
+    constant = space.has_likelihood and is_constant(tried, space)
     found = _possible(lowered(tried[0 if sparse else len(starts) :], floors))
     if not len(found):
         raise TargetError(
@@ -129,7 +129,7 @@ def _possible(evaluated: Evaluated) -> Evaluated:
 
 def _informative(tried: Evaluated, space: Space) -> Evaluated:
     """The points that are possible and off any floor. None are, if the likelihood never varied."""
-    if space.has_likelihood and is_constant(tried):
+    if space.has_likelihood and is_constant(tried, space):
         return tried[:0]
     return _possible(lowered(tried, find_floors(tried)))
 

@@ -9,7 +9,15 @@ from pymc_paim._engine.tasks import Evaluated, Task
 from pymc_paim._engine.warmup.adaptation import Warmup
 from pymc_paim._engine.warmup.search import curvature
 from pymc_paim._engine.warmup.search.bulk import Bulk
-from pymc_paim._engine.warmup.search.climb import ARRIVED, MARGIN, Terrain, climb
+from pymc_paim._engine.warmup.search.climb import (
+    ARRIVED,
+    MARGIN,
+    Summits,
+    Terrain,
+    abyss_under,
+    climb,
+)
+from pymc_paim._engine.warmup.search.noise import SILENCE, Noise, measure_noise
 from pymc_paim._engine.warmup.search.peaks import Peak, Peaks, lie_on
 from pymc_paim._engine.warmup.search.slide import find_rough, slide_and_climb
 from pymc_paim._proposals.ellipsoid_fit import lower_factor
@@ -25,6 +33,10 @@ LAST_PART = 0.75
 MOST_CALLS, MOST_CALLS_A_COORDINATE = 60_000, 10_000
 # About what a climb from a draw of the prior costs, for each coordinate.
 CLIMB_CALLS = 25
+# Noise can fall as climbers rise, so they set out again up to this many times.
+MOST_RESTARTS = 4
+# Noise can shrink a climber's basis without end, so a width is at least this part of a stride.
+NARROWEST = 1e-12
 
 
 @dataclass(eq=False)
@@ -46,6 +58,9 @@ class Search:
         The calls that had been made when the latest notable peak was found.
     limited, unfinished : bool
         As in `SearchRecord`.
+    noise : Noise
+    level : float or None
+        The log density where the noise was measured.
     """
 
     warmup: Warmup
@@ -58,6 +73,8 @@ class Search:
     last_news: int = 0
     limited: bool = False
     unfinished: bool = False
+    noise: Noise = SILENCE
+    level: float | None = None
 
     @property
     def calls(self) -> int:
@@ -110,6 +127,10 @@ class Search:
         basis[free] = lower_factor(peak.columns[free])
         return basis
 
+    def open_terrain(self, free: np.ndarray) -> Terrain:
+        """For climbers along a ``(d,)`` mask of axes that know of no peak and no budget."""
+        return Terrain(self.bulk, free, noise=self.noise, abyss=abyss_under(self.level or 0.0))
+
     def climb_from(self, starts: Evaluated, bases: np.ndarray | None = None) -> Task[bool]:
         """Climb, and add what is found to the peaks. Returns whether a notable peak is new.
 
@@ -134,19 +155,47 @@ class Search:
         self.climbs += len(starts)
         terrain = self._terrain()
         top = yield from climb(starts.points, starts.log_density, bases, terrain)
+        for _ in range(MOST_RESTARTS):
+            if terrain.calls_left() < self.climb_calls or not (yield from self._calibrate(top)):
+                break
+            # Noise has flattered these heights, or the abyss has blurred them.
+            heights = (yield top.points.copy()).log_density
+            heights = np.where(heights > -np.inf, heights, top.heights)
+            top = yield from climb(top.points, heights, axes[:, ~self.held], self._terrain())
         if terrain.calls_left() < self.climb_calls:
             self.limited |= self.warmup.budget is not None
-        elif first and (rough := (yield from find_rough(top, self.bulk.scale, self.held))).any():
-            self.held = self.held | rough
-            top = yield from climb(top.points, top.heights, axes[:, ~self.held], self._terrain())
+        elif first:
+            rough = yield from find_rough(top, self.bulk.scale, self.held, self.noise)
+            if rough.any():
+                self.held = self.held | rough
+                top = yield from climb(
+                    top.points, top.heights, axes[:, ~self.held], self._terrain()
+                )
         columns = yield from slide_and_climb(top, self._terrain(), self.space.integer)
-        yield from self.peaks.add(top, columns, self.bulk, self.calls_left(LAST_PART))
+        yield from self.peaks.add(top, columns, self.bulk, self.calls_left(LAST_PART), self.noise)
+
+    def _calibrate(self, top: Summits) -> Task[bool]:
+        """Measure the noise at the highest summit, if that is far above where it last was.
+
+        Returns whether the climbers had been told wrong, and must go on.
+        """
+        row, before = int(top.heights.argmax()), self._terrain()
+        point, height = top.points[row], float(top.heights[row])
+        if self.held.all() or (self.level is not None and height < self.level + MARGIN):
+            return False
+        strides, free, widths = self.bulk.strides(point), ~self.held, np.zeros(len(point))
+        # In units of the strides, so that the user's own do not decide what is singular.
+        inverse = np.linalg.pinv(np.nan_to_num(top.bases[row] / strides[:, None])[free], rcond=0)
+        widths[free] = strides[free] * np.fmax(1 / np.linalg.norm(inverse, axis=0), NARROWEST)
+        self.noise = yield from measure_noise(point, height, widths, strides)
+        self.level = height
+        return height < before.abyss or not self.noise.is_like(before.noise)
 
     def _release(self) -> Task[None]:
         """Free the rough axes if the best peak is smooth: only poorer places had walls."""
         best, held = self.peaks.best, self.held
         self.held = self.space.integer.copy()
-        terrain = Terrain(self.bulk, ~self.held, calls_left=self._terrain().calls_left)
+        terrain = replace(self.open_terrain(~self.held), calls_left=self._terrain().calls_left)
         top = yield from climb(
             best.centre[None], np.array([best.height]), self.basis_from(best), terrain
         )
@@ -155,14 +204,16 @@ class Search:
             return
         self.peaks.found.remove(best)
         columns = yield from slide_and_climb(top, terrain, self.space.integer)
-        yield from self.peaks.add(top, columns, self.bulk, self.calls_left(LAST_PART))
+        yield from self.peaks.add(top, columns, self.bulk, self.calls_left(LAST_PART), self.noise)
 
     def _terrain(self) -> Terrain:
         free, smooth = ~self.held, self.peaks.smooth
         # Climbers must leave enough to measure a peak, unless that would starve them.
         needed = curvature.cost(int(free.sum()))
         reserve = needed if needed < self.calls_left(LAST_PART) / 2 else 0
-        terrain = Terrain(self.bulk, free, calls_left=lambda: self.calls_left(LAST_PART) - reserve)
+        terrain = replace(
+            self.open_terrain(free), calls_left=lambda: self.calls_left(LAST_PART) - reserve
+        )
         if not smooth:
             return terrain
         best = max(smooth, key=lambda peak: peak.log_mass)

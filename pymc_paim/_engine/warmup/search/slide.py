@@ -10,6 +10,7 @@ from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Evaluated, Task
 from pymc_paim._engine.warmup.search.bulk import Bulk
 from pymc_paim._engine.warmup.search.climb import JAMMED, Summits, Terrain, climb, probe
+from pymc_paim._engine.warmup.search.noise import SILENCE, Noise
 
 # Distances in units of the prior's spread: to tell a rough axis, to slide, and to leave the prior.
 TESTS = 4.0 ** np.arange(-11, 1)
@@ -21,8 +22,10 @@ MOST_SLIDES, SMALLEST_GAIN = 5, 0.3
 TAIL_DRAWS, FAR_DRAW = 4000, 5.5
 # Axes are tested if this part of the climbers jammed, at so many of the highest of them.
 JAMMED_PART, TESTED = 0.25, 4
-# A second difference of the log density that rounding and a solver's errors do not explain.
+# A second difference of the log density that shows its shape.
 CLEAR_BEND = 0.05
+# And so many margins of noise more, so that the rung before it stands out from the noise too.
+CLEAR_MARGINS = 16
 
 
 def _ladder(points: np.ndarray, axis: int, distances: np.ndarray) -> Task[np.ndarray]:
@@ -32,7 +35,9 @@ def _ladder(points: np.ndarray, axis: int, distances: np.ndarray) -> Task[np.nda
     return probe(points, offsets)
 
 
-def find_rough(summits: Summits, scale: np.ndarray, held: np.ndarray) -> Task[np.ndarray]:
+def find_rough(
+    summits: Summits, scale: np.ndarray, held: np.ndarray, noise: Noise = SILENCE
+) -> Task[np.ndarray]:
     """The further axes along which the density is not smooth where climbers jammed, as a mask."""
     rough, jammed = np.zeros(len(scale), bool), np.flatnonzero(summits.endings == JAMMED)
     if len(jammed) < JAMMED_PART * len(summits.points):
@@ -42,7 +47,7 @@ def find_rough(summits: Summits, scale: np.ndarray, held: np.ndarray) -> Task[np
     for axis in np.flatnonzero(~held).tolist():
         sides = yield from _ladder(summits.points[jammed], axis, scale[axis] * TESTS)
         bends = np.abs(2 * summits.heights[jammed, None] - sides.sum(axis=0))
-        first = np.argmax(bends > CLEAR_BEND, axis=1)
+        first = np.argmax(bends > CLEAR_BEND + CLEAR_MARGINS * noise.margin, axis=1)
         # From one rung to the next a bend grows 16 times if smooth, and 4 times at a kink.
         growth = bends[rows, first] / bends[rows, first - 1]
         odd = np.isinf(bends[rows, first]) | ((first > 0) & ((growth < 7) | (growth > 200)))
@@ -72,10 +77,10 @@ def slide_and_climb(top: Summits, terrain: Terrain, integer: np.ndarray) -> Task
             best = moves[heights.argmax(axis=1)]
             top.points[going, axis] += best
             top.heights[going] = heights.max(axis=1)
-            near = heights > top.heights[going, None] - 1
+            near = heights > top.heights[going, None] - 1 - terrain.noise.margin / 2
             reach = (np.abs(moves - best[:, None]) * near).max(axis=1)
             columns[going, axis, column] = np.maximum(reach / 1.4, distances[0] / 2)
-        going = going[top.heights[going] > before + SMALLEST_GAIN]
+        going = going[top.heights[going] > before + SMALLEST_GAIN + terrain.noise.margin / 2]
         if not len(going):
             break
         top[going] = yield from climb(
@@ -85,7 +90,12 @@ def slide_and_climb(top: Summits, terrain: Terrain, integer: np.ndarray) -> Task
 
 
 def leave_prior(
-    rng: np.random.Generator, peak: np.ndarray, scattered: int, bulk: Bulk, space: Space
+    rng: np.random.Generator,
+    peak: np.ndarray,
+    scattered: int,
+    bulk: Bulk,
+    space: Space,
+    noise: Noise,
 ) -> Task[Evaluated]:
     """Starting points far from a ``(d,)`` peak, where the likelihood is higher than on it.
 
@@ -106,7 +116,7 @@ def leave_prior(
     # Only a rising likelihood leads further out, so a usual model is not called at wild values.
     for leap in LEAPS:
         tried = yield peak + leap * moves[going]
-        rising = tried.log_likelihood > best.log_likelihood[going]
+        rising = tried.log_likelihood > best.log_likelihood[going] + noise.margin
         going = going[rising]
         best[going] = tried[rising]
         if not len(going):

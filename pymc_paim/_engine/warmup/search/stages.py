@@ -13,6 +13,7 @@ from pymc_paim._engine.warmup.search.floors import is_constant, without_floors
 from pymc_paim._engine.warmup.search.images import Images
 from pymc_paim._engine.warmup.search.improper import check_tails
 from pymc_paim._engine.warmup.search.needles import Needles
+from pymc_paim._engine.warmup.search.noise import measure_fresh_noise
 from pymc_paim._engine.warmup.search.peaks import HEAVY
 from pymc_paim._engine.warmup.search.scatter import Scatter, scatter
 from pymc_paim._engine.warmup.search.search import IDLE_PART, LAST_PART, PROMPTED_PART, Search
@@ -43,7 +44,10 @@ def find_modes(
         show(_findings(search, scattered, images))
 
     report()
-    if not (space.noisy or space.integer.all()):
+    if space.integer.all() and not space.noisy:
+        found = scattered.found
+        search.noise = yield from measure_fresh_noise(found.points[found.log_density.argmax()])
+    elif not space.noisy:
         task = _explore(search, scattered, images, report)
         if len(scattered.floors):
             task = without_floors(task, scattered.floors)
@@ -68,7 +72,9 @@ def _explore(
     yield from waves.confirm()
     if search.affords(search.climb_calls, IDLE_PART):
         rng, centre = search.warmup.rng, search.peaks.best.centre
-        far_out = yield from leave_prior(rng, centre, len(scattered.found), search.bulk, space)
+        far_out = yield from leave_prior(
+            rng, centre, len(scattered.found), search.bulk, space, search.noise
+        )
         yield from search.climb_from(far_out)
     while True:
         yield from images.visit(everywhere=False)
@@ -91,6 +97,7 @@ def _findings(search: Search, scattered: Scatter, images: Images) -> Findings:
     is_crowded = sum(not peak.bent for peak in peaks.notable) > search.warmup.most_members
     # A later stage may have found what the scattered points did not.
     recalled = [archive.recall()] if scattered.constant and len(archive) else []
+    seen = Evaluated.join([scattered.found, *recalled])
     record = SearchRecord(
         calls=search.calls,
         scattered=len(scattered.found),
@@ -100,7 +107,9 @@ def _findings(search: Search, scattered: Scatter, images: Images) -> Findings:
         funnel=is_hierarchical or any(peak.ending == NARROWED for peak in peaks.within(MARGIN)),
         limited=bool(search.limited),
         unfinished=bool(search.unfinished or is_crowded),
-        constant=scattered.constant and is_constant(Evaluated.join([scattered.found, *recalled])),
+        constant=scattered.constant and is_constant(seen, search.space),
+        noise=search.noise.sd,
+        noisy=search.space.noisy or search.noise.is_random,
     )
     reference = Reference(scattered.found, scattered.cloud, bulk.centre, bulk.scale)
     return Findings(reference, modes, record)

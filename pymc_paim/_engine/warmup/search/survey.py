@@ -17,6 +17,10 @@ from pymc_paim._engine.warmup.search.peaks import Peak, distances
 # The part of the way to a peak that a nudge covers, and the part of the points that get one.
 NUDGE, NUDGED = 0.02, 0.3
 GAUSSIAN_SLOPE = 2.0
+# A longer nudge is made if that is needed to gain so many margins of noise.
+CLEAR_MARGINS = 8
+# But none is longer than this, or it would leave the basin that it is to show.
+LONGEST_NUDGE = 0.25
 # A slope is odd if it is this far from the usual one. Slopes always vary by the second.
 ODD, LEAST_SPREAD = 0.15, 0.03
 # For each climber, so many odd points are nudged towards up to so many further peaks.
@@ -87,17 +91,22 @@ class Survey:
         """Nudge points towards the likeliest peak that they have not been compared with."""
         gaps = view.peak_heights - view.heights[rows, None]
         compared = np.column_stack([self.compared[peak][rows] for peak in view.peaks])
-        expected = np.where(compared | (gaps < 1), -np.inf, view.expected[rows])
+        margins = np.array([peak.noise.margin for peak in view.peaks])
+        too_near = gaps < 1 + CLEAR_MARGINS * margins / 2
+        expected = np.where(compared | too_near, -np.inf, view.expected[rows])
         possible = expected.max(axis=1) > -np.inf
         rows, chosen = rows[possible], expected.argmax(axis=1)[possible]
         for k in np.unique(chosen):
             self.compared[view.peaks[k]][rows[chosen == k]] = True
 
-        places = view.places[rows]
-        points = places + NUDGE * (view.peak_places[chosen] - places) * ~view.integer
+        places, gaps = view.places[rows], view.peak_heights[chosen] - view.heights[rows]
+        clear = CLEAR_MARGINS * margins[chosen] / (GAUSSIAN_SLOPE * gaps)
+        nudges = np.clip(clear, NUDGE, LONGEST_NUDGE)
+        points = places + nudges[:, None] * (view.peak_places[chosen] - places) * ~view.integer
         points[:, view.boxed] = logit(points[:, view.boxed])
         gains = view.unbox(points, (yield points).log_density)[1] - view.heights[rows]
-        new = gains / (NUDGE * (view.peak_heights[chosen] - view.heights[rows]))
+        # A Gaussian flank flattens on the way, which a longer nudge must allow for.
+        new = gains / (nudges * gaps) + (nudges - NUDGE)
         old = self.slopes[rows]
         worse = abs(new - GAUSSIAN_SLOPE) > abs(old - GAUSSIAN_SLOPE)
         self.slopes[rows] = np.where(np.isfinite(new) & ~worse, new, old)

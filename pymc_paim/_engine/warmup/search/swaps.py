@@ -18,8 +18,10 @@ from pymc_paim._engine.warmup.search.peaks import Peak, lie_on
 MOST_SYMMETRIES = 720
 # With up to this many variables that have the same labels, every subset of them is tried.
 MOST_SUBSETS_OF = 4
-# Two log densities are equal up to rounding and a solver's errors.
-EQUAL, EQUAL_PART = 1e-3, 1e-9
+# Two log densities are equal if they differ by this much more than their noise explains.
+EQUAL = 5e-3
+# With a wider margin of noise than this, unlike densities would pass for equal.
+WIDEST_MARGIN = 2.0
 # Priors may be the same if the logs of their estimated spreads differ by less than this.
 ALIKE = 0.4
 # In matching coordinates, a factor of e in width counts as this part of a spread in place.
@@ -108,21 +110,23 @@ def verify(
     """Those permutations that move a peak and keep the density."""
     images = permute(peak.centre, orders, bulk)
     moved = np.flatnonzero(~lie_on([peak], images, np.full(len(images), -np.inf))[:, 0])
-    if not len(moved):
+    if not len(moved) or peak.noise.margin > WIDEST_MARGIN:
         return []
-    exact = _equal((yield images[moved]).log_density, peak.height)
+    exact = _equal((yield images[moved]).log_density, peak.height, peak)
     exact &= (images == peak.centre[np.array(orders)]).all(axis=1)[moved]
     if exact.any():
         # Two peaks can be equally high by chance or by design, so compare their flanks too.
         flank = peak.centre + rng.normal(size=(3, len(peak.centre))) @ peak.factor.T
         points = np.concatenate([flank, *(flank[:, orders[k]] for k in moved[exact])])
         heights = (yield points).log_density.reshape(-1, len(flank))
-        exact[exact] = _equal(heights[1:], heights[0]).all(axis=1) & np.isfinite(heights[0]).any()
+        exact[exact] = (
+            _equal(heights[1:], heights[0], peak).all(axis=1) & np.isfinite(heights[0]).any()
+        )
     return [orders[k] for k in moved[exact]]
 
 
-def _equal(first: np.ndarray, second: np.ndarray | float) -> np.ndarray:
-    return np.isclose(first, second, rtol=EQUAL_PART, atol=EQUAL)
+def _equal(first: np.ndarray, second: np.ndarray | float, peak: Peak) -> np.ndarray:
+    return np.isclose(first, second, rtol=0, atol=EQUAL + peak.noise.margin)
 
 
 def generate(generators: list[np.ndarray]) -> list[np.ndarray]:
