@@ -1,5 +1,7 @@
 """A Python function as an operation in a model."""
 
+import copy
+import inspect
 import pickle
 import reprlib
 import sys
@@ -19,8 +21,18 @@ from pytensor.graph import Apply, Op, Variable
 from pymc_paim._target.batch import OnError
 from pymc_paim._target.errors import ResultError
 from pymc_paim._target.layout import as_tensor
+from pymc_paim._target.meaning import (
+    BARE,
+    MeaningError,
+    are_misaligned,
+    describe,
+    is_positional,
+    numbers_of,
+)
+from pymc_paim._warning import PAIMWarning
 
 DOUBLE = np.dtype("float64")
+BIND = "Bind anything else to the function first, as with functools.partial."
 
 
 def blackbox(
@@ -32,7 +44,9 @@ def blackbox(
     ----------
     function : callable
         Takes a NumPy array for each argument, which it may overwrite, and returns real numbers.
-        Where it has no answer it should return NaN or raise.
+        Where it has no answer it should return NaN or raise. Masked arrays and other subclasses
+        reach it as they are, and a masked result counts as NaN. Units are refused unless they
+        cancel, and the labels of pandas and xarray are dropped with a warning.
     shape : int or tuple of int
         The shape of its result at one point. By default a single number.
     vectorized : bool
@@ -66,13 +80,22 @@ def blackbox(
 
 
 class Blackbox(Op):
-    """The operation that `blackbox` returns. PyTensor calls `perform`, and PAIM `run`."""
+    """The operation that `blackbox` returns. PyTensor calls `perform`, and PAIM `run`.
+
+    A graph holds only plain arrays. ``originals`` has, by position, the arguments that are more
+    than that, and the function gets copies of them in place of their bare numbers.
+    """
 
     def __init__(
-        self, function: Callable[..., Any], shape: tuple[int, ...], vectorized: bool
+        self,
+        function: Callable[..., Any],
+        shape: tuple[int, ...],
+        vectorized: bool,
+        originals: dict[int, np.ndarray] | None = None,
     ) -> None:
         self.function, self.shape, self.vectorized = function, shape, vectorized
-        self._uses_jax = False
+        self.originals = originals or {}
+        self._uses_jax = self._has_warned = False
         _register_with_numba()
 
     def __str__(self) -> str:
@@ -81,22 +104,51 @@ class Blackbox(Op):
     __repr__ = __str__
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _load, (_dump(self.function), self.shape, self.vectorized)
+        # In a pickle of their own, since a subclass may have been defined in a script.
+        originals = cloudpickle.dumps(self.originals)
+        return _load, (_dump(self.function), self.shape, self.vectorized, originals)
 
     def __deepcopy__(self, memo: Any) -> "Blackbox":
         return self
 
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        # PyTensor keeps some keywords for itself, such as name, which the function would never see.
+        with suppress(ValueError):  # a compiled function need not have a signature
+            if named and named.keys() & inspect.signature(self.function).parameters.keys():
+                self.make_node(*arguments, **named)
+        return super().__call__(*arguments, **named)
+
     def make_node(self, *arguments: Any, **named: Any) -> Apply:
         if named:
-            raise TypeError(f"{self} takes its arguments by position, but got {', '.join(named)}.")
+            raise TypeError(
+                f"{self} takes its arguments by position, but got the keyword "
+                f"{', '.join(named)}. {BIND}"
+            )
         if self.vectorized and not arguments:
             raise TypeError(f"{self} is vectorized, so it needs at least one argument.")
-        inputs = [self._as_input(argument) for argument in arguments]
-        return Apply(self, inputs, [pt.tensor(dtype="float64", shape=self.shape)])
+        labelled: list[Any] = []
+        try:
+            converted = [_as_input(argument, labelled) for argument in arguments]
+        except MeaningError as error:
+            raise TypeError(
+                f"{self} takes the model's variables, numbers and arrays, not {error}. {BIND}"
+            ) from None
+        if len(labelled) > 1 and are_misaligned(labelled):
+            raise TypeError(
+                f"{self} passes arrays without their labels, and its arguments have the same "
+                f"labels in different orders. Align them, or pass their .values. {BIND}"
+            )
+        self._warn_of_labels(labelled, "is given")
+        inputs = [variable for variable, _ in converted]
+        originals = {place: kept for place, (_, kept) in enumerate(converted) if kept is not None}
+        if self.vectorized and any(isinstance(kept, np.matrix) for kept in originals.values()):
+            raise TypeError(f"{self} is vectorized, and a matrix can have no third axis. {BIND}")
+        op = Blackbox(self.function, self.shape, self.vectorized, originals) if originals else self
+        return Apply(op, inputs, [pt.tensor(dtype="float64", shape=self.shape)])
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
         lead = (1,) * self.vectorized
-        result = self.function(*(np.array(x).reshape(lead + np.shape(x)) for x in inputs))
+        result = self._call(*(np.array(x).reshape(lead + np.shape(x)) for x in inputs))
         output_storage[0][0] = self._checked(result, lead).reshape(self.shape)
 
     def run(self, columns: list[np.ndarray], results: np.ndarray, on_error: OnError) -> None:
@@ -104,17 +156,24 @@ class Blackbox(Op):
         if self.vectorized:
             self._run_together(columns, results, range(len(results)), on_error)
             return
-        function, shape = self.function, self.shape
+        function, shape = self._call if self.originals else self.function, self.shape
         for row, arguments in enumerate(zip(*map(_rows, columns), strict=True)):
             try:
                 result = function(*arguments)
                 if type(result) is np.ndarray:
                     plain = result.shape == shape and result.dtype is DOUBLE
                 else:
-                    plain = not shape and isinstance(result, float)
+                    plain = not shape and type(result) in (float, np.float64)
                 results[row] = result if plain else self._checked(result, ())
             except Exception as error:
                 on_error(row, error)
+
+    def _call(self, *arguments: np.ndarray) -> Any:
+        given = list(arguments)
+        for place, original in self.originals.items():
+            rows = np.zeros(len(given[place]), int) if self.vectorized else None
+            given[place] = original.copy() if rows is None else original[None][rows]
+        return self.function(*given)
 
     def _run_together(
         self, columns: list[np.ndarray], results: np.ndarray, rows: range, on_error: OnError
@@ -146,7 +205,7 @@ class Blackbox(Op):
         size = 1 << (len(rows) - 1).bit_length() if self._uses_jax else len(rows)
         taken = np.minimum(rows.start + np.arange(size), rows[-1])
         try:
-            result = self.function(*(np.ascontiguousarray(column[taken]) for column in columns))
+            result = self._call(*(np.ascontiguousarray(column[taken]) for column in columns))
             results[rows.start : rows.stop] = self._checked(result, (size,))[: len(rows)]
         except Exception as error:
             return error
@@ -155,15 +214,19 @@ class Blackbox(Op):
 
     def _checked(self, result: Any, lead: tuple[int, ...]) -> np.ndarray:
         """A copy of the result as doubles. ``lead`` is the shape of the batch, if there is one."""
+        labelled: list[Any] = []
         try:
-            array, reason = np.asarray(result), ""
-        except Exception as error:  # ragged lists, or a tensor on another device
-            array, reason = np.asarray(None), f" ({error})"
-        if array.dtype.kind not in "biuf":
+            array = numbers_of(result, labelled)
+            if array.dtype.kind == "c":
+                raise MeaningError(f"complex ones: {describe(result)}")
+            if len(labelled) > 1 and are_misaligned(labelled):
+                raise MeaningError("parts that have the same labels in different orders")
+        except MeaningError as error:
             raise ResultError(
-                f"{self} must return real numbers, in one array, but returned the "
-                f"{type(result).__name__} {reprlib.repr(result)}{reason}."
-            )
+                f"{self} must return real numbers, in one array, but returned {error}."
+            ) from None
+        if not self._has_warned:
+            self._has_warned = self._warn_of_labels(labelled, "returns")
         if array.shape != lead + self.shape:
             batch = f" and vectorized=True, so a batch of {lead[0]} needs" if lead else ""
             raise ResultError(
@@ -171,22 +234,51 @@ class Blackbox(Op):
                 f"{batch and f'{batch} {lead + self.shape}'}. Where it has no answer it should "
                 "raise, or return NaN in that shape."
             )
-        array = array.astype(DOUBLE, order="C")
-        return np.where(result.mask, np.nan, array) if np.ma.is_masked(result) else array
+        return np.ma.filled(array.astype(DOUBLE, order="C"), np.nan)
 
-    def _as_input(self, argument: Any) -> Any:
-        with suppress(TypeError, ValueError, NotImplementedError):
-            if isinstance(argument, list | tuple) and _has_variable(argument):
-                return pt.stack([self._as_input(part) for part in argument])
-            if isinstance(argument, Variable):
-                return as_tensor(argument)
-            # Left to itself, PyTensor would make 0.5 a float32 and 100 an int8.
-            if (array := np.asarray(argument)).dtype.kind in "biufc":
-                return pt.constant(array, dtype=array.dtype)
-        raise TypeError(
-            f"{self} takes the model's variables, numbers and arrays, not {reprlib.repr(argument)}."
-            " Bind anything else to the function first, as with functools.partial."
-        )
+    def _warn_of_labels(self, labelled: list[Any], verb: str) -> bool:
+        """Returns whether there was anything to say."""
+        kinds = sorted({type(value).__name__ for value in labelled if not is_positional(value)})
+        if kinds:
+            warnings.warn(
+                f"{self} {verb} a {' and a '.join(kinds)}, of which it keeps only the numbers, in "
+                "their present order: no index, dimensions or other labels of pandas or xarray, "
+                "and NaN is not skipped. If that is right, use its .values. Otherwise work with "
+                "the labels inside the function, binding data to it with functools.partial.",
+                PAIMWarning,
+                stacklevel=5,
+            )
+        return bool(kinds)
+
+
+def _as_input(argument: Any, labelled: list[Any]) -> tuple[Any, np.ndarray | None]:
+    """An argument as a tensor and, if that does not say all, the array that the function gets."""
+    try:
+        if isinstance(argument, Variable):
+            return as_tensor(argument), None
+        if _has_variable(argument):
+            parts, kept = zip(*(_as_input(part, labelled) for part in argument), strict=True)
+            if lost := [type(part).__name__ for part in kept if part is not None]:
+                raise MeaningError(f"a list that joins variables and a {lost[0]}")
+            return pt.stack(parts), None
+        array = numbers_of(argument, labelled)
+        # Left to itself, PyTensor would make 0.5 a float32 and 100 an int8.
+        constant = pt.constant(np.asarray(array), dtype=array.dtype)
+    except (TypeError, ValueError, NotImplementedError):
+        raise MeaningError(describe(argument)) from None
+    if isinstance(argument, np.ndarray) and type(argument) not in BARE:
+        return constant, copy.deepcopy(argument)
+    if lost := _subclasses_in(argument):
+        raise MeaningError(f"a list that holds a {lost[0]}")
+    return constant, array if np.ma.isMaskedArray(array) else None
+
+
+def _subclasses_in(items: Any) -> list[str]:
+    """The kinds of array in nested lists that stacking would reduce to plain ones."""
+    if isinstance(items, list | tuple):
+        return [name for item in items for name in _subclasses_in(item)]
+    is_special = isinstance(items, np.ndarray) and not np.ma.isMaskedArray(items)
+    return [type(items).__name__] if is_special and type(items) not in BARE else []
 
 
 def _has_variable(items: Any) -> bool:
@@ -218,12 +310,14 @@ def _dump(function: Callable[..., Any]) -> list[bytes]:
     return list(dict.fromkeys(pickles))
 
 
-def _load(pickles: list[bytes], shape: tuple[int, ...], vectorized: bool) -> Blackbox:
+def _load(
+    pickles: list[bytes], shape: tuple[int, ...], vectorized: bool, originals: bytes = b""
+) -> Blackbox:
     try:
         function = pickle.loads(pickles[0])
     except (ImportError, AttributeError):
         function = pickle.loads(pickles[-1])
-    return Blackbox(function, shape, vectorized)
+    return Blackbox(function, shape, vectorized, pickle.loads(originals) if originals else None)
 
 
 @cache

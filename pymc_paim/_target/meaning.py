@@ -1,0 +1,108 @@
+"""Take the numbers out of what a `blackbox` is given or returns, and lose no meaning unseen."""
+
+import reprlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+
+LABELLED = (pd.Series, pd.DataFrame, xr.DataArray, xr.Variable)
+# Arrays and numbers of exactly these types hold nothing but their values.
+BARE = (np.ndarray, np.memmap, bool, int, float, complex, np.float64)
+OTHER_KINDS = {"M": "dates", "m": "durations", "V": "named fields", "U": "text", "S": "text"}
+
+
+class MeaningError(Exception):
+    """A value is more than numbers. The message describes it."""
+
+
+def numbers_of(value: Any, labelled: list[Any]) -> np.ndarray:
+    """The value as a plain array, or as a masked one if any of it is masked.
+
+    A ratio of like units, such as km/m, counts at its true size. The parts whose labels had to be
+    left behind are added to ``labelled``.
+    """
+    if type(value) not in BARE:
+        if isinstance(value, list | tuple):
+            return _stack([numbers_of(part, labelled) for part in value])
+        if isinstance(value, LABELLED):
+            return _without_labels(value, labelled)
+        if scipy.sparse.issparse(value):
+            raise MeaningError(f"a sparse {type(value).__name__}")
+    array = _as_array(value)
+    if array.dtype.kind not in "biufc":
+        held = OTHER_KINDS.get(array.dtype.kind)
+        raise MeaningError(describe(value) + (f" of {held} ({array.dtype})" if held else ""))
+    return array
+
+
+def are_misaligned(labelled: list[Any]) -> bool:
+    """Whether two axes have the same labels in another order, so that positions pair wrongly."""
+    axes: list[Any] = []
+    for value in labelled:
+        is_pandas = isinstance(value, pd.Series | pd.DataFrame)
+        axes += value.axes if is_pandas else [pd.Index(value.dims), *_indexes(value)]
+    return any(
+        len(one) == len(other) and list(one) != list(other) and set(one) == set(other)
+        for place, one in enumerate(axes)
+        for other in axes[:place]
+    )
+
+
+def is_positional(value: Any) -> bool:
+    """Whether a labelled value's labels and missing values say no more than an array's would."""
+    if isinstance(value, pd.Series):
+        return value.index.equals(pd.RangeIndex(len(value))) and not value.hasnans
+    return not value.ndim
+
+
+def describe(value: Any) -> str:
+    return f"the {type(value).__name__} {reprlib.repr(value)}"
+
+
+def _indexes(value: Any) -> list[Any]:
+    return list(value.indexes.values()) if isinstance(value, xr.DataArray) else []
+
+
+def _without_labels(value: Any, labelled: list[Any]) -> np.ndarray:
+    labelled.append(value)
+    if isinstance(value, xr.DataArray | xr.Variable):
+        return numbers_of(value.data, labelled)
+    # A column can have a unit in its type, which the conversion would drop.
+    for dtype in value.dtypes if isinstance(value, pd.DataFrame) else [value.dtype]:
+        if hasattr(dtype, "units"):
+            raise MeaningError(f"a {type(value).__name__} with the unit {dtype.units}")
+    return numbers_of(value.to_numpy(), labelled)
+
+
+def _stack(parts: list[np.ndarray]) -> np.ndarray:
+    if len({part.shape for part in parts}) > 1:
+        raise MeaningError("a list or tuple whose parts differ in shape")
+    return np.ma.stack(parts) if any(map(np.ma.isMaskedArray, parts)) else np.array(parts)
+
+
+def _as_array(value: Any) -> np.ndarray:
+    if type(value) in BARE:
+        return np.asarray(value)
+    # Astropy has the first name, and pint and unyt the second.
+    units = [getattr(value, name, None) for name in ("unit", "units")]
+    unit = next((unit for unit in units if unit is not None), None)
+    mask = getattr(value, "mask", None)
+    if unit is not None and not isinstance(value, pd.Timestamp | pd.Timedelta):
+        try:
+            value = value.to("")
+        except Exception:  # each library has an error of its own
+            raise MeaningError(f"a {type(value).__name__} with the unit {unit}") from None
+        value = getattr(value, "magnitude", value)
+    try:
+        array = np.asanyarray(value)
+    except Exception as error:  # a tensor on another device, say
+        raise MeaningError(f"{describe(value)} ({error})") from error
+    # A lazy array shows its mask only once it is computed.
+    mask = getattr(array, "mask", None) if mask is None else mask
+    array = np.asarray(array)
+    if mask is None or np.asarray(mask).dtype != bool or not np.any(mask):
+        return array
+    return np.ma.array(array, mask=np.broadcast_to(mask, array.shape))
