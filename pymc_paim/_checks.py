@@ -5,9 +5,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from pymc_paim._compat import pareto_k
 from pymc_paim._engine.kernel.weights import normalise
+from pymc_paim._wording import count_of
 
 LARGEST_K = 0.7
 # A heavy tail matters only if the largest weight is this part of the total, plus so many means.
@@ -71,6 +73,18 @@ def describe(checks: Iterable[Check]) -> dict[str, str]:
             texts[check.problem] = f"{check.problem} {check.advice}" if is_new else check.problem
             given.add(check.advice)
     return texts
+
+
+def real_variables(posterior: xr.Dataset) -> xr.Dataset:
+    """The draws that ArviZ can judge: complex ones as two parts, and none that are not numbers."""
+    kept: dict[str, xr.DataArray] = {}
+    for name, values in posterior.data_vars.items():
+        if values.size and {"chain", "draw"} <= set(values.dims):
+            if values.dtype.kind == "c":
+                kept |= {f"real({name})": values.real, f"imag({name})": values.imag}
+            elif values.dtype.kind in "biuf":
+                kept[str(name)] = values
+    return xr.Dataset(kept)
 
 
 def check_chains(stats: Mapping[str, np.ndarray]) -> list[Check]:
@@ -172,7 +186,7 @@ def check_stays(moved: np.ndarray, advice: str) -> Check:
     longest = int(np.diff(np.flatnonzero(bounded)).max()) - 1
     return verdict(
         "longest run of rejections",
-        f"{longest} draws",
+        count_of(longest, "draw"),
         longest > max(HARMLESS_STAY, LONGEST_STAY * moved.shape[1]),
         f"A chain was stuck, rejecting every candidate for {longest} draws in a row: the proposal "
         "is too thin where it stood.",

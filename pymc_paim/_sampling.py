@@ -1,5 +1,6 @@
 """`sample`: the direct front end, followed by the diagnostics."""
 
+import inspect
 import math
 import os
 import warnings
@@ -10,9 +11,12 @@ from typing import Any
 from pymc_paim._engine.arguments import optional_number, whole_number
 from pymc_paim._engine.run.settings import Settings
 from pymc_paim._frontends.direct import SampleArguments, sample_directly
+from pymc_paim._frontends.hints import hint_for
+from pymc_paim._frontends.results import attempt
 from pymc_paim._frontends.setup import ModelSetup, make_generator
 from pymc_paim._reports.diagnosis import SMALLEST_ESS, diagnose, needs_more_draws
 from pymc_paim._warning import PAIMWarning
+from pymc_paim._workers import interrupts
 from pymc_paim._workers.backends import check_executor
 
 SETTINGS = ("pool_size", "adaptation", "transitions")
@@ -97,16 +101,13 @@ def sample(
     Notes
     -----
     Without a checkpoint, Ctrl-C returns the draws made so far, with a warning. With one, or before
-    the first draw, it raises ``KeyboardInterrupt`` as usual.
+    the first draw, it raises ``KeyboardInterrupt`` as usual. Whatever fails or is interrupted after
+    the sampling, such as a deterministic, is left out with a warning, and the draws are returned.
     """
     executor, initial_point = options.pop("executor", None), options.pop("initial_point", None)
-    for name in options.keys() - set(OPTIONS):
-        hints = {
-            "tune": " The warm-up takes as long as it needs; max_calls caps it.",
-            "vars": " It samples all variables; for some, use pm.sample(step=PAIM(vars)).",
-            "rng": " Use random_seed.",
-        }
-        raise TypeError(f"sample() has no argument {name!r}.{hints.get(name, '')}")
+    for name in sorted(options.keys() - set(OPTIONS)):
+        known = [*inspect.signature(sample).parameters, *OPTIONS, "executor", "initial_point"]
+        raise TypeError(f"sample() has no argument {name!r}. {hint_for(name, known)}".strip())
     check_executor(executor)
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a file, not {checkpoint!r}.")
@@ -136,9 +137,12 @@ def sample(
     # With only a cap to go by, the run uses as much of it as it needs.
     goes_on |= max_calls is not None and draws is None and target_ess is None
     needs_more = needs_more_draws if goes_on else None
-    result, messages = sample_directly(arguments, setup, settings, rng, needs_more)
-    if compute_convergence_checks and (problems := diagnose(result).problems):
-        messages.append("\n- ".join(["The draws may be wrong:", *problems]))
-    for message in messages:
-        warnings.warn(message, PAIMWarning, stacklevel=2)
+    with interrupts.delivered():
+        result, messages = sample_directly(arguments, setup, settings, rng, needs_more)
+        if compute_convergence_checks:
+            loss = "The draws have not been checked"
+            if problems := attempt(loss, lambda: diagnose(result).problems, messages, slow=True):
+                messages.append("\n- ".join(["The draws may be wrong:", *problems]))
+        for message in messages:
+            warnings.warn(message, PAIMWarning, stacklevel=2)
     return result

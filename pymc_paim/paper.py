@@ -18,6 +18,7 @@ from pymc_paim._engine.space import TargetError
 from pymc_paim._engine.warmup.paper.chains import Chains, PaperSettings, Proposals
 from pymc_paim._version import __version__
 from pymc_paim._warning import PAIMWarning
+from pymc_paim._wording import count_of
 
 __all__ = ["Result", "run"]
 
@@ -61,7 +62,10 @@ class Result:
 
     def __repr__(self) -> str:
         (n, d), (steps, size) = self.samples.shape, self.active.shape
-        return f"<paper.Result: {n} samples in {d} dimensions, {size} chains, {steps} steps>"
+        return (
+            f"<paper.Result: {count_of(n, 'sample')} in {count_of(d, 'dimension')}, "
+            f"{count_of(size, 'chain')}, {count_of(steps, 'step')}>"
+        )
 
     @cached_property
     def means(self) -> np.ndarray:
@@ -106,7 +110,7 @@ class Result:
             draws = int(lengths[np.argmax(lengths * np.arange(1, len(lengths) + 1))])
         whole_number("draws", draws, 1)
         if draws > lengths[0]:
-            raise ValueError(f"draws is {draws}, but the longest chain has {lengths[0]} samples.")
+            raise ValueError(f"draws is {draws}, but the longest chain has only {lengths[0]}.")
         kept = np.flatnonzero(self.iterations >= draws)
         rows = np.array([np.flatnonzero(self.chains == chain)[-draws:] for chain in kept])
         coords = {"chain": kept, "draw": np.arange(draws)}
@@ -211,12 +215,13 @@ def run(
             "Move initial_states or initial_means to where it is finite."
         )
     if density.not_a_number:
-        message = f"log_density was NaN at {density.not_a_number} points, which counted as -inf."
+        points = count_of(density.not_a_number, "point")
+        message = f"log_density was NaN at {points}, which counted as -inf."
         warnings.warn(message, PAIMWarning, stacklevel=2)
     if impossible:
         message = (
-            f"{impossible} samples are initial_states of zero density that their chains had not "
-            "yet left. Their log_densities are -inf."
+            f"The log_densities are -inf for {count_of(int(impossible), 'sample')}, where a chain had "
+            "not yet left initial_states of zero density."
         )
         warnings.warn(message, PAIMWarning, stacklevel=2)
     return result

@@ -258,7 +258,7 @@ def test_chains_leave_zero_density_and_never_return(outside):
         result = paper.run(**arguments)
     messages = " ".join(str(warning.message) for warning in caught)
     inside = result.samples[:, 0] > 0
-    assert f"{np.sum(~inside)} samples are initial_states of zero density" in messages
+    assert f"are -inf for {np.sum(~inside):,} sample" in messages
     assert ("was NaN" in messages) == np.isnan(outside)
     assert_array_equal(np.isfinite(result.log_densities), inside)
     for chain in range(6):

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import arviz as az
@@ -13,6 +14,7 @@ import xarray as xr
 from pymc.initial_point import make_initial_point_fns_per_chain
 from threadpoolctl import threadpool_limits
 
+from pymc_paim._checks import real_variables
 from pymc_paim._compat import to_dataset
 from pymc_paim._engine.kernel.plan import AUTOCORRELATION
 from pymc_paim._engine.run.budget import affords_own_pools, expected_calls
@@ -21,13 +23,15 @@ from pymc_paim._engine.run.settings import Settings
 from pymc_paim._frontends.driver import Driver
 from pymc_paim._frontends.posterior import Posterior
 from pymc_paim._frontends.progress import Bars
-from pymc_paim._frontends.results import assemble
+from pymc_paim._frontends.results import assemble, attempt
 from pymc_paim._frontends.setup import ModelSetup, initial_point_of
 from pymc_paim._storage.checkpoint import Checkpoint
 from pymc_paim._storage.fingerprint import fingerprint
 from pymc_paim._target.target import Point
 from pymc_paim._target.variables import choose_variables
 from pymc_paim._version import __version__
+from pymc_paim._wording import count_of
+from pymc_paim._workers import interrupts
 from pymc_paim._workers.executors import Workers
 from pymc_paim._workers.failures import describe_failures
 from pymc_paim._workers.graphs import opaque_ops
@@ -117,26 +121,32 @@ def sample_directly(
         workers.expect(_calls_to_come(arguments, run, target.layout.size), unused)
         bars = Bars(run) if arguments.progressbar else None
         driver, whole = Driver(run, workers, posterior, checkpoint, bars, wanted), False
+        length, messages = 0, list[str]()
         try:
-            driver.warm_up(settings, spaces)
-            binding = arguments.draws is not None and arguments.target_ess is None
-            driver.start_chains(settings, autocorrelation, binding)
-            length, messages = _keep_draws(arguments, driver, posterior, needs_more)
+            with interrupts.delivered(then_ignored=True):
+                driver.warm_up(settings, spaces)
+                binding = arguments.draws is not None and arguments.target_ess is None
+                driver.start_chains(settings, autocorrelation, binding)
+                length, messages = _keep_draws(arguments, driver, posterior, needs_more)
             whole = True
         except KeyboardInterrupt:
             # With a checkpoint nothing is lost by stopping, as Ctrl-C is meant to.
-            if checkpoint is not None or not (length := run.length):
+            if not (length := run.length if checkpoint is None else 0):
                 raise
-            messages = [f"The run was interrupted after {length:,} draws a chain."]
+            messages = [f"The run was interrupted after {count_of(length, 'draw')} a chain."]
         finally:
-            driver.close(whole)
+            if not length:
+                driver.close(whole)
+        attempt("The last draws may not be shown or saved", partial(driver.close, whole), messages)
+        attempt("The workers may not have stopped", workers.close, messages)
 
-    if failures := describe_failures(run.tally, target):
+    report = partial(describe_failures, run.tally, target)
+    if failures := attempt("Some likelihood calls failed, but cannot be shown", report, messages):
         messages.append(failures)
     attrs = _attributes(arguments, setup, settings, run)
     attrs["sampling_time"] = time.perf_counter() - began
-    result = assemble(run, length, target, posterior, attrs)
-    return result, [*messages, *workers.problems, *posterior.messages]
+    result, losses = assemble(run, length, target, posterior, attrs)
+    return result, [*messages, *workers.problems, *posterior.messages, *losses]
 
 
 def _shares_pool(arguments: SampleArguments, dimension: int, checkpoint: Checkpoint | None) -> bool:
@@ -170,12 +180,17 @@ def _keep_draws(
         short = length < (arguments.draws or 1)
         if short or not (target_ess or needs_more):
             return length, [_cap_message(arguments, length)] if short else []
-        draws = to_dataset(posterior(run.points(length)), per_draw=True)
-        if target_ess is None or (ess := _smallest_ess(draws)) >= target_ess:
-            enough_at = enough_at or length
-            hopeful = not capped and length < CURING_LIMIT * enough_at
-            if not (hopeful and needs_more and needs_more(draws, run.moved(length))):
-                return length, []
+        try:
+            draws = _for_checks(posterior(run.points(length)))
+            ess = np.inf if target_ess is None else _smallest_ess(draws)
+            if enough := ess >= (target_ess or 0):
+                enough_at = enough_at or length
+                hopeful = not capped and length < CURING_LIMIT * enough_at
+                if not (hopeful and needs_more and needs_more(draws, run.moved(length))):
+                    return length, []
+        except Exception as error:
+            return length, [f"The run stopped, because its draws could not be judged: {error!r}"]
+        if target_ess is None or enough:
             wanted = int(np.ceil(CURING_STEP * wanted))
         elif capped:
             return length, [_cap_message(arguments, length)]
@@ -190,8 +205,8 @@ def _keep_draws(
 def _cap_message(arguments: SampleArguments, length: int) -> str:
     resumes = "" if arguments.checkpoint is None else " The same checkpoint then goes on from here."
     return (
-        f"The run reached max_calls={arguments.max_calls:,} after {length:,} draws a chain, short "
-        f"of what you asked for. For more, run again with a higher max_calls.{resumes}"
+        f"The run reached max_calls={arguments.max_calls:,} after {count_of(length, 'draw')} a "
+        f"chain, short of what you asked for. For more, run again with a higher max_calls.{resumes}"
     )
 
 
@@ -220,6 +235,12 @@ def _initial_points(
         model=model, overrides=initvals, jitter_rvs=set(), chains=arguments.chains
     )
     return [make(seed) for make, seed in zip(makers, seeds, strict=True)]
+
+
+def _for_checks(values: dict[str, np.ndarray]) -> xr.Dataset:
+    """By number, because a variable's name may clash with that of an axis."""
+    numbered = {str(index): array for index, array in enumerate(values.values())}
+    return real_variables(to_dataset(numbered, per_draw=True))
 
 
 def _smallest_ess(draws: xr.Dataset) -> float:

@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pytensor.sparse.type import SparseTensorType
 
 from pymc_paim._storage.digests import graph_digest
 from pymc_paim._target.batch import widen
 from pymc_paim._target.calls import find_calls
 from pymc_paim._target.errors import PointError, own_text
 from pymc_paim._target.layout import as_tensor
-from pymc_paim._target.packing import Packing
+from pymc_paim._target.packing import Packing, as_doubles, from_doubles
 from pymc_paim._target.target import Target
+from pymc_paim._workers import interrupts
 
 # Draws are computed about this many numbers at a time, to keep the work arrays small.
 CHUNK_NUMBERS = 250_000
@@ -48,11 +50,13 @@ class Posterior:
         graphs = model.replace_rvs_by_values([model.named_vars[name] for name in names])
         self._names = names
         # A variable without a transform is part of the point already.
-        self._graphs = {
-            name: as_tensor(graph)
-            for name, graph in zip(names, graphs, strict=True)
-            if not (graph in model.value_vars and graph.name == name)
-        }
+        self._graphs: dict[str, Any] = {}
+        for name, graph in list(zip(names, graphs, strict=True)):
+            if isinstance(graph.type, SparseTensorType) or not hasattr(graph.type, "dtype"):
+                self.messages.append(f"{name} is left out of the result: it is no dense array.")
+                self._names.remove(name)
+            elif not (graph in model.value_vars and graph.name == name):
+                self._graphs[name] = as_tensor(graph)
         self._given = target.keep_outputs(list(self._graphs.values()))
         self._function: Any = None
         self._shapes: dict[str, tuple[int, ...]] = {}
@@ -77,10 +81,14 @@ class Posterior:
             done += next((values.shape[1] for values in parts[-1].values()), 0)
         self._blocks[0] = {name: _join([part[name] for part in parts]) for name in self._graphs}
         if not (names := self._names):  # all have been left out
-            return Posterior(self._target, [rv.name for rv in self._target.model.free_RVs])(points)
+            return self.free(points)
         values = self._target.layout.unflatten(points, set(names) - set(self._graphs))
         values |= {name: column[:, :length] for name, column in self._blocks[0].items()}
         return {name: values[name] for name in names}
+
+    def free(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """The same for the free variables alone, whichever variables were asked for."""
+        return Posterior(self._target, [rv.name for rv in self._target.model.free_RVs])(points)
 
     def add(self, start: int, points: np.ndarray) -> dict[str, np.ndarray]:
         """Take note of ``(chains, n, d)`` new draws, while the solver's outputs are at hand.
@@ -89,7 +97,10 @@ class Posterior:
         """
         if not self.reuses_outputs:
             return {}
-        self._blocks[start] = self._compute(points)
+        try:
+            self._blocks[start] = self._compute(points)
+        except Exception:  # it will fail again when the run has ended, and be reported then
+            return {}
         # A chain may stay at its last point for any number of blocks.
         table, missing = self._target.outputs.recall(points[:, -1])
         self._target.outputs.add(*(np.delete(x, missing, axis=0) for x in (points[:, -1], table)))
@@ -123,9 +134,11 @@ class Posterior:
             chunk = slice(done, done + 1 + int(CHUNK_NUMBERS / width))
             try:
                 found = self._evaluate(distinct[chunk])
-            except PointError as error:
-                self._find_failing(error)
+            except Exception as error:
+                interrupts.check()
+                self._find_failing(distinct[chunk], error)
                 continue
+            interrupts.check()
             for name, part in found.items():
                 if name not in values:
                     shape, dtype = part.shape[1:], self._graphs[name].dtype
@@ -136,21 +149,26 @@ class Posterior:
         return {name: values.pop(name)[places] for name in self._graphs}
 
     def _evaluate(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        target, packing = self._target, Packing(list(self._graphs.values()))
+        graphs = {name: as_doubles(graph) for name, graph in self._graphs.items()}
+        dtypes = {name: graph.dtype for name, graph in self._graphs.items()}
+        packing = Packing(list(graphs.values()))
         if self._function is None:
-            self._function = target.function(packing, self._given)
-        rows = np.hstack([points, self._outputs(points)]) if self.reuses_outputs else points
-        graphs = dict(self._graphs)
+            self._function = self._target.function(packing, self._given)
         found: dict[str, np.ndarray] = {}
-        for indices, arrays in packing.unpack(self._run(self._function, rows)):
+        for indices, arrays in packing.unpack(self._run(self._function, self._rows(points))):
             for name, graph in graphs.items():
-                shape = arrays[graph].shape[1:]
+                array = from_doubles(arrays[graph], dtypes[name])
+                shape = array.shape[1:]
                 if shape == self._shapes.setdefault(name, shape):
-                    found.setdefault(name, np.empty((len(points), *shape)))[indices] = arrays[graph]
+                    empty = np.empty((len(points), *shape), array.dtype)
+                    found.setdefault(name, empty)[indices] = array
                 elif name in self._graphs:
                     reason = f"Its shape was {self._shapes[name]}, and became {shape}."
                     self._leave_out(name, points[indices[0]], reason)
         return {name: found[name] for name in self._graphs}
+
+    def _rows(self, points: np.ndarray) -> np.ndarray:
+        return np.hstack([points, self._outputs(points)]) if self.reuses_outputs else points
 
     def _outputs(self, points: np.ndarray) -> np.ndarray:
         """The likelihood's rows. Those that are forgotten, as by a resumed run, are made anew."""
@@ -168,19 +186,40 @@ class Posterior:
 
         return function(rows, self._target.fixed, fail)
 
-    def _find_failing(self, failure: PointError) -> None:
-        """Go on without the variables that fail at a point."""
-        before = dict(self._graphs)
-        for name, graph in before.items():
-            try:
-                self._target.values_at(failure.point, [graph])
-            except Exception as error:
-                self._leave_out(name, failure.point, f"{type(error).__name__}: {own_text(error)}")
-        if len(self._graphs) == len(before):
-            assert failure.cause is not None
-            raise failure.cause
+    def _find_failing(self, points: np.ndarray, failure: Exception) -> None:
+        """Go on without the variables that fail, alone, at one of ``(n, d)`` points."""
+        target, before = self._target, dict(self._graphs)
+        point, cause = points[0], failure
+        if isinstance(failure, PointError) and failure.cause is not None:
+            point, cause = failure.point, failure.cause
+
+        def in_python(graph: Any) -> None:
+            target.values_at(point, [graph])
+
+        def compiled(graph: Any) -> None:
+            function = target.function(Packing([as_doubles(graph)]), self._given)
+            self._run(function, self._rows(point[None]))
+
+        # Compiling each takes long, but the back end may be what cannot compute one.
+        for evaluate in in_python, compiled:
+            for name, graph in before.items():
+                try:
+                    evaluate(graph)
+                except Exception as error:
+                    interrupts.check()
+                    self._leave_out(name, point, _reason(error))
+            if len(self._graphs) < len(before):
+                return
+        # The failure does not repeat, so no deterministic can be cleared of it.
+        suspects = [d.name for d in target.model.deterministics if d.name in before]
+        if not suspects:
+            raise cause
+        for name in suspects:
+            self._leave_out(name, point, f"It or another deterministic raised {_reason(cause)}")
 
     def _leave_out(self, name: str, point: np.ndarray, reason: str) -> None:
+        if self._target.model[name] in self._target.model.free_RVs:
+            raise RuntimeError(f"{name} could not be computed from its draws. {reason}")
         self.messages.append(
             f"{name} is left out of the result, because it failed or changed its shape at "
             f"{self._target.describe(point)}. {reason}"
@@ -188,6 +227,11 @@ class Posterior:
         self._names.remove(name)
         self._function, self.key = None, ""
         del self._graphs[name]
+
+
+def _reason(error: Exception) -> str:
+    error = error.cause or error if isinstance(error, PointError) else error
+    return f"{type(error).__name__}: {own_text(error)}"
 
 
 def _join(parts: list[np.ndarray]) -> np.ndarray:

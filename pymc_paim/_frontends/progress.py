@@ -9,6 +9,7 @@ from rich.table import Column
 
 from pymc_paim._compat import FittedColumns
 from pymc_paim._engine.run.run import Run
+from pymc_paim._wording import count_of
 
 SECONDS_BETWEEN_UPDATES = 0.25
 # Beside PyMC's own columns, all of the step's fit in a terminal of this width.
@@ -42,15 +43,15 @@ class Bars:
             TextColumn("{task.description}"),
             BarColumn(bar_width=20),
             TextColumn("{task.fields[done]}"),
-            TextColumn("{task.fields[calls]:,} calls", justify="right"),
+            TextColumn("{task.fields[calls]}", justify="right"),
             TimeElapsedColumn(),
             console=Console(),
             auto_refresh=False,
             redirect_stdout=False,
             redirect_stderr=False,
         )
-        self._warmup = self._progress.add_task("Warm-up", done="", calls=0)
-        self._sampling = self._progress.add_task("Sampling", start=False, done="", calls=0)
+        self._warmup = self._progress.add_task("Warm-up", done="", calls="")
+        self._sampling = self._progress.add_task("Sampling", start=False, done="", calls="")
 
     def update(self, wanted: int, pending: int, last: bool = False) -> None:
         """``pending`` counts the calls of batches that are not complete, and so not yet tallied."""
@@ -63,14 +64,14 @@ class Bars:
             self._warmup,
             total=pools,
             completed=ready,
-            done=f"{ready}/{pools} pools",
-            calls=run.tally.calls - sampled + (0 if run.chains else pending),
+            done=f"{ready}/{count_of(pools, 'pool')}",
+            calls=count_of(run.tally.calls - sampled + (0 if run.chains else pending), "call"),
         )
         if run.chains:
             progress.start_task(self._sampling)
             sampled += pending
-        done = f"{length:,}/{wanted:,} draws"
-        progress.update(self._sampling, total=wanted, completed=length, done=done, calls=sampled)
+        done, calls = f"{length:,}/{count_of(wanted, 'draw')}", count_of(sampled, "call")
+        progress.update(self._sampling, total=wanted, completed=length, done=done, calls=calls)
         if progress.console.is_jupyter:
             self._show_in_notebook(progress.make_tasks_table(progress.tasks))
         elif last:

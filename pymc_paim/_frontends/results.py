@@ -1,6 +1,9 @@
 """Build what ``pm.sample`` would return, from whole arrays of draws."""
 
-from typing import Any
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -11,33 +14,98 @@ from pymc_paim._engine.run.run import Run
 from pymc_paim._frontends.pool_group import pool_group
 from pymc_paim._frontends.posterior import Posterior
 from pymc_paim._frontends.statistics import DTYPES, search_statistics, statistics
+from pymc_paim._target.errors import own_text
 from pymc_paim._target.target import Target
+from pymc_paim._workers import interrupts
+
+Value = TypeVar("Value")
+
+
+def attempt(
+    loss: str, work: Callable[[], Value], messages: list[str], slow: bool = False
+) -> Value | None:
+    """Do work that must not cost a run its draws. If it fails, say so with what is lost.
+
+    Once the sampling has ended, Ctrl-C stops only work that may be ``slow``.
+    """
+    try:
+        with interrupts.delivered() if slow else nullcontext():
+            return work()
+    except KeyboardInterrupt:
+        messages.append(f"{loss}, because of an interrupt.")
+    except Exception as error:
+        messages.append(f"{loss}, because of this {type(error).__name__}: {own_text(error)}")
+    return None
 
 
 def assemble(
     run: Run, length: int, target: Target, posterior: Posterior, attrs: dict[str, Any]
-) -> Any:
-    """The result that holds each chain's first ``length`` draws, at least one.
+) -> tuple[Any, list[str]]:
+    """The result that holds each chain's first ``length`` draws, and messages on what it lacks.
 
     It empties the run's draws, so that a long run is not held in memory twice.
     """
-    model, points = target.model, run.points(length)
-    stats = _take_statistics(run, length, target)
-    coords, dims = coords_and_dims_for_inferencedata(model)
-    groups: dict[str, xr.Dataset] = {
-        "posterior": to_dataset(posterior(points), per_draw=True, coords=coords, dims=dims),
-        "sample_stats": to_dataset(stats, per_draw=True),
-        "pool": pool_group(run, target, points),
+    model, points, messages = target.model, run.points(length), list[str]()
+    groups = {"posterior": _posterior(points, target, posterior, messages)}
+    makers: dict[str, Callable[[], xr.Dataset]] = {
+        "sample_stats": lambda: to_dataset(_take_statistics(run, length, target), per_draw=True),
+        "pool": lambda: pool_group(run, target, points),
+        "observed_data": lambda: _labelled(find_observations(model), False, model, messages),
+        "constant_data": lambda: _labelled(find_constants(model), False, model, messages),
     }
-    for name, values in (
-        ("observed_data", find_observations(model)),
-        ("constant_data", find_constants(model)),
-    ):
-        if values:
-            groups[name] = to_dataset(values, per_draw=False, coords=coords, dims=dims)
-    for name in "posterior", "sample_stats":
+    for name, make in makers.items():
+        group = attempt(f"The result has no {name} group", make, messages)
+        if group is not None and group.variables:
+            groups[name] = group
+    for name in groups.keys() & {"posterior", "sample_stats"}:
         groups[name].attrs.update(attrs)
-    return build_result(groups)
+    return build_result(groups), messages
+
+
+def _posterior(
+    points: np.ndarray, target: Target, posterior: Posterior, messages: list[str]
+) -> xr.Dataset:
+    """As much as can be made of ``(chains, draws, d)`` points. The last resort needs no model."""
+    values = (
+        attempt("The deterministics are left out", partial(posterior, points), messages, slow=True)
+        or attempt("The draws are left transformed", partial(posterior.free, points), messages)
+        or target.layout.unflatten(points)
+    )
+    return _labelled(values, True, target.model, messages)
+
+
+def _labelled(
+    values: dict[str, Any], per_draw: bool, model: Any, messages: list[str]
+) -> xr.Dataset:
+    """The arrays with the model's dims and coords, but for those that do not fit them."""
+    # xarray would take a variable that is named after an axis for the labels of that axis.
+    axes = {"chain", "draw"} if per_draw else set()
+    axes |= {f"{name}_dim_{axis}" for name in values for axis in range(np.ndim(values[name]))}
+    for name in sorted(axes & values.keys()):
+        messages.append(f"{name} is stored as {name}_, because an axis has its name.")
+        values[f"{name}_"] = values.pop(name)
+
+    def label(names: list[str]) -> xr.Dataset:
+        coords: dict[str, Any] = {}
+        dims: dict[str, Any] = {}
+        if names:
+            coords, dims = coords_and_dims_for_inferencedata(model)
+        dims = {name: dims[name] for name in names if name in dims}
+        coords = {axis: coords[axis] for used in dims.values() for axis in used if axis in coords}
+        dataset = to_dataset(values, per_draw=per_draw, coords=coords, dims=dims)
+        build_result({"posterior": dataset})  # which has rules of its own for names
+        return dataset
+
+    if not values:
+        return xr.Dataset()
+    if (dataset := attempt("", partial(label, list(values)), [])) is not None:
+        return dataset
+    fitting: list[str] = []
+    for name in values:
+        loss = f"{name} is stored without its dims"
+        if attempt(loss, partial(label, [*fitting, name]), messages) is not None:
+            fitting.append(name)
+    return label(fitting)
 
 
 def _take_statistics(run: Run, length: int, target: Target) -> dict[str, np.ndarray]:

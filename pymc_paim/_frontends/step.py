@@ -28,6 +28,7 @@ from pymc_paim._storage.step_state import upgrade_progress
 from pymc_paim._target.target import Point, factors_of
 from pymc_paim._target.variables import choose_variables
 from pymc_paim._warning import PAIMWarning
+from pymc_paim._workers import interrupts
 from pymc_paim._workers.backends import check_executor
 from pymc_paim._workers.executors import Workers
 
@@ -209,10 +210,12 @@ class PAIM(ChainStart, BlockedStep):
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         """Make one draw. Returns the new point and a list of one dictionary of statistics."""
         if self._stepper is None:
-            self._stepper = self._begin(point)
+            with interrupts.delivered():
+                self._stepper = self._begin(point)
         standing, output = self._stepper.standing, self._output
         if output.position == len(output.stats) or not (self.tune or standing.frozen):
-            self._refill(self._stepper, point)
+            with interrupts.delivered():
+                self._refill(self._stepper, point)
         values = {name: block[output.position, ...] for name, block in output.points.items()}
         stats = Statistics(
             zip(self.stats_dtypes_shapes, output.stats[output.position], strict=True)
@@ -302,4 +305,10 @@ class PAIM(ChainStart, BlockedStep):
         return step_columns(), {name: [value] * n_chains for name, value in fields.items()}
 
     def _make_progressbar_update_functions(self) -> tuple[Callable[[Any], dict[str, Any]]]:
-        return (lambda s: step_fields(s["logp_calls"], s.shown_rate, s["active_members"]),)
+        def update(stats: Any) -> dict[str, Any]:
+            return step_fields(stats["logp_calls"], stats.shown_rate, stats["active_members"])
+
+        # PyMC stores each draw through compiled code of its own. It holds this function for as long
+        # as it does so, with or without a bar, and wherever the chains run.
+        interrupts.protect_while_alive(update)
+        return (update,)

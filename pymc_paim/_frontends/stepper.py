@@ -19,6 +19,7 @@ from pymc_paim._engine.tasks import Evaluated, Task, counted
 from pymc_paim._frontends.statistics import idle_statistics, search_statistics, statistics
 from pymc_paim._frontends.watch import Heartbeat
 from pymc_paim._target.target import Point
+from pymc_paim._wording import count_of
 from pymc_paim._workers.executors import Workers
 from pymc_paim._workers.graphs import opaque_ops
 
@@ -55,8 +56,9 @@ class Stepper:
         if max_calls is not None and reserved is not None:
             if max_calls < needed + FEWEST_WARMUP_CALLS:
                 raise ValueError(
-                    f"max_calls={max_calls:,} is too few: a chain's draws take at least {needed:,} "
-                    f"likelihood calls, and its warm-up {FEWEST_WARMUP_CALLS}. Raise max_calls, or "
+                    f"max_calls={max_calls:,} is too few: a chain's draws take at least "
+                    f"{count_of(needed, 'likelihood call')}, and its warm-up "
+                    f"{FEWEST_WARMUP_CALLS}. Raise max_calls, or "
                     f"ask pm.sample for fewer draws{'' if self._target.is_whole else ' or tune'}."
                 )
             if not self._target.is_whole:  # the pool may have to be warmed up again

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_paim._checks import check_chains, check_warmup, describe
 from pymc_paim._engine.tasks import Tally
+from pymc_paim._wording import count_of
 from pymc_paim._workers.executors import Workers
 from pymc_paim._workers.failures import describe_failures
 
@@ -23,7 +24,7 @@ class Heartbeat:
 
     def beat(self, calls: int) -> None:
         if time.monotonic() - self._last > SECONDS_BETWEEN_MESSAGES:
-            logger.info(f"PAIM is warming up: {calls:,} likelihood calls so far")
+            logger.info(f"PAIM is warming up: {count_of(calls, 'likelihood call')} so far")
             self._last = time.monotonic()
 
 

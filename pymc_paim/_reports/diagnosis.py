@@ -18,6 +18,7 @@ from pymc_paim._checks import (
     describe,
     fit_advice,
     noise_advice,
+    real_variables,
     recorded,
     search_advice,
     verdict,
@@ -98,6 +99,7 @@ def diagnose(idata: Any) -> Diagnosis:
     steps, posterior = read_statistics(idata), get_group(idata, "posterior")
     if posterior is None:
         raise ValueError("The result has no posterior group.")
+    posterior = real_variables(posterior)
     checks = [check for stats in steps for check in check_chains(stats)]
     if steps[0]["whole_model"].all():
         checks.append(_agreement(idata, steps[0]))
@@ -144,7 +146,7 @@ def _mixing(posterior: xr.Dataset, advice: str) -> list[Check]:
     with warnings.catch_warnings(action="ignore"):
         ess, scarce = _worst(az.ess(posterior, method="bulk"), -1)
         r_hat, apart = (
-            _worst(az.rhat(posterior), 1) if posterior.sizes["chain"] > 1 else (np.nan, "")
+            _worst(az.rhat(posterior), 1) if posterior.sizes.get("chain", 0) > 1 else (np.nan, "")
         )
     return [
         verdict(

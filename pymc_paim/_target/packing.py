@@ -8,10 +8,32 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.type import DenseTensorType
 
+# A double holds only 53 bits of an integer, so one of 64 travels as two digits in this base.
+HALF_RANGE = 2**32
+
 
 def can_pack(variable: Any) -> bool:
     """Whether a variable is a dense tensor of real numbers."""
     return isinstance(variable.type, DenseTensorType) and np.dtype(variable.dtype).kind in "biuf"
+
+
+def as_doubles(variable: Any) -> Any:
+    """A tensor in a form that doubles hold exactly, which may have a last axis of two parts."""
+    if np.dtype(variable.dtype).kind == "c":
+        return pt.stack([pt.real(variable), pt.imag(variable)], axis=-1)
+    if variable.dtype in ("int64", "uint64"):
+        base = np.array(HALF_RANGE, variable.dtype)
+        return pt.stack([variable // base, variable % base], axis=-1)
+    return variable
+
+
+def from_doubles(array: np.ndarray, dtype: str) -> np.ndarray:
+    """The values of a tensor of this type, from those of `as_doubles`."""
+    if np.dtype(dtype).kind == "c":
+        return np.ascontiguousarray(array).view(complex)[..., 0].astype(dtype)
+    if dtype in ("int64", "uint64"):
+        return array[..., 0].astype(dtype) * HALF_RANGE + array[..., 1].astype(dtype)
+    return array.astype(dtype, copy=False)
 
 
 class Packing:

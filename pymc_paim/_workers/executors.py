@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_paim._engine.tasks import Evaluated, Tally
 from pymc_paim._target.target import Target
-from pymc_paim._workers import backends, failures, graphs, processes
+from pymc_paim._workers import backends, failures, graphs, interrupts, openmp, processes
 from pymc_paim._workers.audit import Audit
 from pymc_paim._workers.backends import LocalProcesses
 from pymc_paim._workers.belongings import Belongings
@@ -115,6 +115,8 @@ class Workers:
         """Get ready for a chain: the model's data may have changed since the last one."""
         density = self.target.density
         self._check_home()
+        if self._opaque:
+            openmp.prepare_forks()
         if self._executor is None:
             density.compile()
             # A crash in a chain's own process would end all of pm.sample's chains.
@@ -234,6 +236,7 @@ class Workers:
         if self._executor is None and not (self._isolated or (self._opaque and self._dispatch)):
             began = time.perf_counter()
             values = self.target.evaluate(points)
+            interrupts.check()
             self._measure(values, time.perf_counter() - began)
             return values
         self._send([Piece(0, 0, points)])
@@ -283,6 +286,7 @@ class Workers:
     def _receive(self, alone: bool) -> list[tuple[Piece, Reply]]:
         assert self._dispatch is not None
         futures = self._dispatch.wait(LONGEST_CHUNK)
+        interrupts.check()
         if self._dispatch.backend.fetches_results and not alone:
             self._supply(len(futures))  # the workers need not wait for that
         try:

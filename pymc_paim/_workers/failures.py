@@ -7,6 +7,7 @@ import numpy as np
 from pymc_paim._engine.tasks import CRASHED, Tally
 from pymc_paim._target.errors import error_for_user
 from pymc_paim._target.target import Target
+from pymc_paim._wording import count_of
 from pymc_paim._workers.guard import Guard
 from pymc_paim._workers.replies import Failure, Loss
 
@@ -30,8 +31,9 @@ def describe_failures(tally: Tally, target: Target) -> str | None:
         "ran past the timeout": tally.timed_out,
     }
     counts = " and ".join(f"{kind} at {count:,}" for kind, count in kinds.items() if count)
+    rejected = "which were rejected. The first was" if tally.failures > 1 else "and so rejected"
     return (
-        f"The likelihood {counts} of {tally.calls:,} points, which were rejected. The first was "
+        f"The likelihood {counts} of {count_of(tally.calls, 'point')}, {rejected} "
         f"{target.describe(tally.example)}. This does no harm if the posterior has no mass there."
     )
 
@@ -59,7 +61,7 @@ def explain(reply: Failure | Loss, target: Target, timeout: float | None, alone:
             )
         else:
             error = TimeoutError(
-                f"The likelihood call at {where} ran past timeout={timeout:g} seconds. {REJECT}"
+                f"The likelihood call at {where} ran past timeout={timeout:g} s. {REJECT}"
             )
         cause = None
     elif reply.point is None:
@@ -106,5 +108,5 @@ def explain_breakdown(chunks: Sequence[np.ndarray], target: Target, repeat: bool
     return RuntimeError(
         "A worker process died. The likelihood may have crashed it or used up its memory, or a "
         f'script may lack the `if __name__ == "__main__":` that its executor needs. {remedy} '
-        f"{len(points):,} points were under way{', among them:' if points else '.'}{shown}"
+        f"It had {count_of(len(points), 'point')} under way{', such as:' if points else '.'}{shown}"
     )

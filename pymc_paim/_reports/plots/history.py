@@ -13,6 +13,7 @@ from pymc_paim._reports.plots.geometry import Components, Coordinate
 from pymc_paim._storage import records
 from pymc_paim._storage.pool_record import COLUMNS, unpack
 from pymc_paim._storage.schema import from_stored
+from pymc_paim._wording import count_of
 from pymc_paim.paper import Result
 
 NEWEST_FORMAT = 1
@@ -116,7 +117,7 @@ class StoredRecord:
             bent=self._bent(group, "state", rows),
         )
         calls, power = (self.rounds(pool, name)[index] for name in ("calls", "power"))
-        caption = f"round {index}: {calls:,.0f} calls, power {power:.2g}"
+        caption = f"round {index}: {count_of(calls, 'call')}, power {power:.2g}"
         return Frame(components, caption, len(self.points))
 
 
@@ -161,7 +162,7 @@ class PaperRecord:
         )
         samples = min(int(result.active[: step + 1].sum()), len(result.samples))
         points = int(self._rows.searchsorted(samples))
-        return Frame(components, f"step {step}: {samples:,} samples", points)
+        return Frame(components, f"step {step}: {count_of(samples, 'sample')}", points)
 
 
 Record = StoredRecord | PaperRecord
