@@ -13,6 +13,7 @@ from pathlib import Path
 
 import cloudpickle
 import dask
+import loky
 import numpy as np
 import psutil
 import pymc as pm
@@ -209,6 +210,23 @@ def test_a_worker_that_lacks_the_model_asks_for_it(expected):
     executor = Forgetful()
     assert_same(run(executor=executor), expected)
     assert 2 <= executor.parcels <= 3 < executor.jobs / 5
+
+
+@pytest.mark.filterwarnings("ignore:A worker stopped")
+@pytest.mark.parametrize("timeout", [None, 60])
+def test_an_executor_may_replace_its_workers(context, timeout):
+    with (
+        loky.ProcessPoolExecutor(1, context=context, timeout=0.05) as pool,
+        workers_for(solving(lambda x: x[0] + os.getpid()), pool, timeout=timeout) as workers,
+    ):
+        ids = set()
+        for _ in range(2):
+            values = workers.evaluate(POINTS).log_likelihood - POINTS[:, 0]
+            assert all(value.is_integer() for value in values)
+            ids |= set(values)
+            while pool._processes:  # it lets idle ones go
+                time.sleep(0.05)
+    assert len(ids) > 1
 
 
 @pytest.mark.parametrize("fork", [True, False])

@@ -4,8 +4,10 @@ import ctypes
 import ctypes.util
 import multiprocessing
 import random
+import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing.pool import ThreadPool
@@ -227,3 +229,67 @@ def test_a_slow_likelihood_brings_one_forecast(monkeypatch, caplog, seconds, cor
             workers._measure(values, seconds)
     assert len(caplog.messages) == bool(said)
     assert all(text in caplog.text for text in said or [])
+
+
+def test_a_solvers_thread_pool_keeps_its_initializer():
+    local = threading.local()
+    with ThreadPoolExecutor(1, initializer=setattr, initargs=(local, "scale", 3)) as pool:
+        model = solving(lambda x: x[0] * pool.submit(getattr, local, "scale", 1).result())
+        with workers_for(model, cores=2) as workers:
+            np.testing.assert_allclose(workers.evaluate(POINTS).log_likelihood, 3 * POINTS[:, 0])
+
+
+def test_a_pool_whose_settings_have_moved_is_not_rebuilt_without_them():
+    with ThreadPoolExecutor(1) as pool:
+        for name in "_initializer", "_create_worker_context":
+            vars(pool).pop(name, None)
+        with pytest.raises(TypeError, match="ThreadPoolExecutor that is in use"):
+            workers_for(solving(lambda x: pool.submit(healthy, x).result()), cores=2)
+
+
+def test_a_simulator_on_threads_gives_the_same_values():
+    with pm.Model() as model:
+        pm.Simulator(
+            "y", lambda rng, x, size: rng.normal(x, 1, size), pm.Normal("x"), observed=np.ones(3)
+        )
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(4) as threads, workers_for(model, threads, options={}) as workers:
+            values = workers.evaluate(MANY)
+    finally:
+        sys.setswitchinterval(interval)
+    np.testing.assert_equal(vars(values), vars(workers.target.evaluate(MANY)))
+
+
+@pytest.fixture
+def openmp_solver():
+    """Runs a region of two of GNU OpenMP's threads in each call, and has done so already."""
+    if not (name := ctypes.util.find_library("gomp")):
+        pytest.skip("needs GNU OpenMP")
+    openmp = ctypes.CDLL(name)
+
+    def solver(x):
+        openmp.GOMP_parallel(openmp.omp_get_thread_num, None, 2, 0)
+        return healthy(x)
+
+    solver([0.0])
+    return solver
+
+
+def test_a_solver_that_has_run_openmp_works_in_our_forks(openmp_solver):
+    with workers_for(solving(openmp_solver), cores=2, timeout=30) as workers:
+        np.testing.assert_allclose(workers.evaluate(POINTS).log_likelihood, healthy(POINTS.T))
+
+
+def test_a_solver_that_has_run_openmp_works_in_pymcs_forks(openmp_solver):
+    def solver(x):
+        if multiprocessing.parent_process():  # so that a hang ends as a failure
+            signal.signal(signal.SIGALRM, signal.SIG_DFL)
+            signal.alarm(60)
+        return openmp_solver(x)
+
+    model = solving(solver)
+    step = PAIM(model=model, max_calls=1000, compile_kwargs=UNCOMPILED)
+    result = sample_with_step(model, step, cores=2, draws=400, mp_ctx="fork")
+    assert_moments(result.posterior["x"], 0.5, 0.5**0.5)

@@ -58,8 +58,11 @@ class BatchFunction:
 
     @property
     def is_reentrant(self) -> bool:
-        """Whether threads can share it. Only the Numba loop keeps no work in fixed cells."""
-        return self._loop is not None
+        """Whether threads can share it.
+
+        Only the Numba loop keeps no work in fixed cells, but even it has one generator to seed.
+        """
+        return self._loop is not None and not self.generators
 
     def compile(self) -> None:
         if self._function is not None:

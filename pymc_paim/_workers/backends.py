@@ -19,6 +19,9 @@ from pymc_paim._workers.remote import Isolation, Parcel, Resident
 ASSUMED_SLOTS = 64
 # The time that a process of ours gets to end its own child.
 SECONDS_TO_LEAVE = 2.0
+# Loky would take the memory of a compiled model for a leak, and replace the process from a thread
+# that, in a chain of pm.sample, is not allowed to start one.
+NO_RECYCLING = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
 
 
 class Backend:
@@ -86,7 +89,7 @@ class LocalProcesses(Backend):
 
             self.parcel = Parcel(pack(density, reason))
             self.executor = loky.ProcessPoolExecutor(
-                cores, initializer=processes.settle, initargs=(os.getpid(),)
+                cores, initializer=processes.settle, initargs=(os.getpid(),), env=NO_RECYCLING
             )
         with processes.starting():
             self.executor.submit(int)  # a first job starts them all

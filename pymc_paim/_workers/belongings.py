@@ -67,20 +67,33 @@ class Belongings:
         """Give a fork pools of its own, in place of those whose threads it has lost."""
         for pool in self._found:
             if (arguments := pool_arguments(pool)) is not None:
-                pool.__init__(*arguments)
+                # This one can be given only by name. Without it a leaking solver is never replaced.
+                tasks = getattr(pool, "_max_tasks_per_child", None)
+                pool.__init__(*arguments, **({"max_tasks_per_child": tasks} if tasks else {}))
 
 
 def pool_arguments(pool: Any) -> tuple[Any, ...] | None:
-    """The arguments that make another such pool, if it is an open one of the standard library."""
+    """The arguments that make another such pool, if it is an open one of the standard library.
+
+    They are not public. If a later Python moves them, the pool counts as one that cannot be copied.
+    """
     kind = type(pool)
     if kind not in (ThreadPoolExecutor, ProcessPoolExecutor, Pool, ThreadPool) or _is_closed(pool):
         return None
-    setup = getattr(pool, "_initializer", None), getattr(pool, "_initargs", ())
-    if kind is ThreadPoolExecutor:
-        return pool._max_workers, pool._thread_name_prefix, *setup
-    if kind is ProcessPoolExecutor:
-        return pool._max_workers, pool._mp_context, *setup
-    return pool._processes, *setup, *((pool._maxtasksperchild, pool._ctx) if kind is Pool else ())
+    try:
+        if hasattr(pool, "_create_worker_context"):  # threads, from Python 3.14
+            context = pool._create_worker_context()
+            setup = context.initializer, context.initargs
+        else:
+            setup = pool._initializer, pool._initargs
+        if kind is ThreadPoolExecutor:
+            return pool._max_workers, pool._thread_name_prefix, *setup
+        if kind is ProcessPoolExecutor:
+            return pool._max_workers, pool._mp_context, *setup
+        processes = (pool._maxtasksperchild, pool._ctx) if kind is Pool else ()
+        return pool._processes, *setup, *processes
+    except AttributeError:
+        return None
 
 
 def _is_closed(pool: Any) -> bool:
