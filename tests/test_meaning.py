@@ -123,3 +123,17 @@ def test_labels_that_are_dropped_are_named(labelled):
         assert blackbox(np.sum)(labelled).eval(**UNCOMPILED) == 3
     with pytest.warns(PAIMWarning, match=f"returns a {type(labelled).__name__}.*labels"):
         assert blackbox(lambda x: labelled, labelled.shape)(0.0).sum().eval(**UNCOMPILED) == 3
+
+
+@both_kinds
+def test_a_subclass_keeps_its_attributes_on_the_way_in_and_is_named_on_the_way_out(vectorized):
+    class Scaled(np.ndarray):
+        scale = 1
+
+    data = np.array(2.0).view(Scaled)
+    data.scale = 10
+    box = blackbox(lambda x, y: x[..., 0] * np.asarray(y) * y.scale, vectorized=vectorized)
+    density = pickle.loads(pickle.dumps(target_of(lambda x: box(x, data)).density))
+    np.testing.assert_allclose(density(POINTS, np.empty(0)).log_likelihood, 20 * POINTS[:, 0])
+    with pytest.warns(PAIMWarning, match="returns a Scaled"):
+        blackbox(lambda x: data)(0.0).eval(**UNCOMPILED)

@@ -1,6 +1,5 @@
 """A Python function as an operation in a model."""
 
-import copy
 import inspect
 import pickle
 import reprlib
@@ -28,6 +27,7 @@ from pymc_paim._target.meaning import (
     describe,
     is_positional,
     numbers_of,
+    with_attributes,
 )
 from pymc_paim._warning import PAIMWarning
 
@@ -105,7 +105,9 @@ class Blackbox(Op):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # In a pickle of their own, since a subclass may have been defined in a script.
-        originals = cloudpickle.dumps(self.originals)
+        originals = cloudpickle.dumps(
+            [(*item, _attributes(item[1])) for item in self.originals.items()]
+        )
         return _load, (_dump(self.function), self.shape, self.vectorized, originals)
 
     def __deepcopy__(self, memo: Any) -> "Blackbox":
@@ -172,7 +174,8 @@ class Blackbox(Op):
         given = list(arguments)
         for place, original in self.originals.items():
             rows = np.zeros(len(given[place]), int) if self.vectorized else None
-            given[place] = original.copy() if rows is None else original[None][rows]
+            copy = original.copy() if rows is None else original[None][rows]
+            given[place] = with_attributes(copy, _attributes(original))
         return self.function(*given)
 
     def _run_together(
@@ -242,9 +245,10 @@ class Blackbox(Op):
         if kinds:
             warnings.warn(
                 f"{self} {verb} a {' and a '.join(kinds)}, of which it keeps only the numbers, in "
-                "their present order: no index, dimensions or other labels of pandas or xarray, "
-                "and NaN is not skipped. If that is right, use its .values. Otherwise work with "
-                "the labels inside the function, binding data to it with functools.partial.",
+                "their present order: no index or other labels of pandas or xarray, no attributes "
+                "of a subclass, and NaN is not skipped. If that is right, convert it with "
+                "np.asarray. Otherwise work with it inside the function, to which "
+                "functools.partial can bind data.",
                 PAIMWarning,
                 stacklevel=5,
             )
@@ -267,10 +271,15 @@ def _as_input(argument: Any, labelled: list[Any]) -> tuple[Any, np.ndarray | Non
     except (TypeError, ValueError, NotImplementedError):
         raise MeaningError(describe(argument)) from None
     if isinstance(argument, np.ndarray) and type(argument) not in BARE:
-        return constant, copy.deepcopy(argument)
+        labelled[:] = [value for value in labelled if value is not argument]
+        return constant, with_attributes(argument.copy(), _attributes(argument))
     if lost := _subclasses_in(argument):
         raise MeaningError(f"a list that holds a {lost[0]}")
     return constant, array if np.ma.isMaskedArray(array) else None
+
+
+def _attributes(array: np.ndarray) -> dict[str, Any]:
+    return getattr(array, "__dict__", {})
 
 
 def _subclasses_in(items: Any) -> list[str]:
@@ -317,7 +326,11 @@ def _load(
         function = pickle.loads(pickles[0])
     except (ImportError, AttributeError):
         function = pickle.loads(pickles[-1])
-    return Blackbox(function, shape, vectorized, pickle.loads(originals) if originals else None)
+    kept = {}
+    for place, array, attributes in pickle.loads(originals) if originals else []:
+        _attributes(array).update(attributes)  # NumPy's pickle holds none
+        kept[place] = array
+    return Blackbox(function, shape, vectorized, kept)
 
 
 @cache

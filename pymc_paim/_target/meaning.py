@@ -21,8 +21,8 @@ class MeaningError(Exception):
 def numbers_of(value: Any, labelled: list[Any]) -> np.ndarray:
     """The value as a plain array, or as a masked one if any of it is masked.
 
-    A ratio of like units, such as km/m, counts at its true size. The parts whose labels had to be
-    left behind are added to ``labelled``.
+    A ratio of like units, such as km/m, counts at its true size. The parts whose labels or other
+    attributes had to be left behind are added to ``labelled``.
     """
     if type(value) not in BARE:
         if isinstance(value, list | tuple):
@@ -35,15 +35,27 @@ def numbers_of(value: Any, labelled: list[Any]) -> np.ndarray:
     if array.dtype.kind not in "biufc":
         held = OTHER_KINDS.get(array.dtype.kind)
         raise MeaningError(describe(value) + (f" of {held} ({array.dtype})" if held else ""))
+    is_understood = type(value) in (*BARE, np.matrix) or hasattr(value, "mask")
+    if isinstance(value, np.ndarray) and not (is_understood or _unit_of(value) is not None):
+        labelled.append(value)
     return array
+
+
+def with_attributes(copy: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
+    """A copy of an array, given those of its original's attributes that copying has left out."""
+    for name, value in attributes.items():
+        vars(copy).setdefault(name, value)
+    return copy
 
 
 def are_misaligned(labelled: list[Any]) -> bool:
     """Whether two axes have the same labels in another order, so that positions pair wrongly."""
     axes: list[Any] = []
     for value in labelled:
-        is_pandas = isinstance(value, pd.Series | pd.DataFrame)
-        axes += value.axes if is_pandas else [pd.Index(value.dims), *_indexes(value)]
+        if isinstance(value, pd.Series | pd.DataFrame):
+            axes += value.axes
+        elif isinstance(value, xr.DataArray):
+            axes += [value.dims, *value.indexes.values()]
     return any(
         len(one) == len(other) and list(one) != list(other) and set(one) == set(other)
         for place, one in enumerate(axes)
@@ -55,15 +67,18 @@ def is_positional(value: Any) -> bool:
     """Whether a labelled value's labels and missing values say no more than an array's would."""
     if isinstance(value, pd.Series):
         return value.index.equals(pd.RangeIndex(len(value))) and not value.hasnans
-    return not value.ndim
+    return isinstance(value, LABELLED) and not value.ndim
 
 
 def describe(value: Any) -> str:
     return f"the {type(value).__name__} {reprlib.repr(value)}"
 
 
-def _indexes(value: Any) -> list[Any]:
-    return list(value.indexes.values()) if isinstance(value, xr.DataArray) else []
+def _unit_of(value: Any) -> Any:
+    """Astropy has the first name, and pint and unyt the second."""
+    holders = [value, value.data] if np.ma.isMaskedArray(value) else [value]
+    units = [getattr(holder, name, None) for holder in holders for name in ("unit", "units")]
+    return next((unit for unit in units if unit is not None), None)
 
 
 def _without_labels(value: Any, labelled: list[Any]) -> np.ndarray:
@@ -86,10 +101,7 @@ def _stack(parts: list[np.ndarray]) -> np.ndarray:
 def _as_array(value: Any) -> np.ndarray:
     if type(value) in BARE:
         return np.asarray(value)
-    # Astropy has the first name, and pint and unyt the second.
-    units = [getattr(value, name, None) for name in ("unit", "units")]
-    unit = next((unit for unit in units if unit is not None), None)
-    mask = getattr(value, "mask", None)
+    unit, mask = _unit_of(value), getattr(value, "mask", None)
     if unit is not None and not isinstance(value, pd.Timestamp | pd.Timedelta):
         try:
             value = value.to("")
