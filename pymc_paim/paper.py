@@ -220,8 +220,8 @@ def run(
         warnings.warn(message, PAIMWarning, stacklevel=2)
     if impossible:
         message = (
-            f"The log_densities are -inf for {count_of(int(impossible), 'sample')}, where a chain had "
-            "not yet left initial_states of zero density."
+            f"The log_densities are -inf for {count_of(int(impossible), 'sample')}, where a "
+            "chain had not yet left initial_states of zero density."
         )
         warnings.warn(message, PAIMWarning, stacklevel=2)
     return result

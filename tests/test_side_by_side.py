@@ -3,6 +3,7 @@
 import ctypes
 import ctypes.util
 import multiprocessing
+import os
 import random
 import signal
 import subprocess
@@ -11,6 +12,7 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing.pool import ThreadPool
+from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -23,7 +25,7 @@ from solvers import POINTS, healthy, solving, workers_for
 from threadpoolctl import threadpool_info
 
 from pymc_paim import PAIM
-from pymc_paim._workers import graphs, processes, timing
+from pymc_paim._workers import deadlock, graphs, processes, timing
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks")
 MANY = np.random.default_rng(0).normal(size=(1500, 1))
@@ -291,5 +293,48 @@ def test_a_solver_that_has_run_openmp_works_in_pymcs_forks(openmp_solver):
 
     model = solving(solver)
     step = PAIM(model=model, max_calls=1000, compile_kwargs=UNCOMPILED)
-    result = sample_with_step(model, step, cores=2, draws=400, mp_ctx="fork")
+    with pytensor.config.change_flags(**UNCOMPILED):
+        result = sample_with_step(model, step, cores=2, draws=400, mp_ctx="fork")
     assert_moments(result.posterior["x"], 0.5, 0.5**0.5)
+
+
+def missing_its_threads(extra=None):
+    """Stands for compiled code whose threads no search can find, and no fork has."""
+    home = os.getpid()
+
+    def solver(x, extra=extra):
+        if __name__ in sys.modules and os.getpid() != home:  # a fresh process lacks this module
+            threading.Event().wait()
+        return -0.5 * (x[0] - 1) ** 2
+
+    return solver
+
+
+@pytest.fixture
+def quick_to_be_sure(monkeypatch):
+    waiter = subprocess.Popen(["sleep", "60"])
+    try:
+        Path(f"/proc/{waiter.pid}/syscall").read_text()
+    except OSError:
+        pytest.skip("the system does not show what a process waits for")
+    finally:
+        waiter.kill()
+        waiter.wait()
+    monkeypatch.setattr(deadlock, "SECONDS_TO_BE_SURE", 0.2)
+
+
+def test_a_fork_that_misses_its_threads_gives_way_to_a_fresh_process(quick_to_be_sure):
+    with workers_for(solving(missing_its_threads()), timeout=60) as workers:
+        np.testing.assert_allclose(workers.evaluate(POINTS).log_likelihood, healthy(POINTS.T))
+    with (
+        workers_for(solving(missing_its_threads(threading.Lock())), timeout=60) as workers,
+        pytest.raises(TypeError, match=r"cannot be pickled.*waits for ever.*threads.*cores=1"),
+    ):
+        workers.evaluate(POINTS)
+
+
+def test_a_chain_that_misses_its_threads_ends(quick_to_be_sure):
+    model = solving(missing_its_threads())
+    step = PAIM(model=model, compile_kwargs=UNCOMPILED)
+    with pytest.raises((EOFError, ConnectionError)):
+        sample_with_step(model, step, cores=2, mp_ctx="fork")

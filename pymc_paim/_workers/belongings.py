@@ -67,7 +67,7 @@ class Belongings:
         """Give a fork pools of its own, in place of those whose threads it has lost."""
         for pool in self._found:
             if (arguments := pool_arguments(pool)) is not None:
-                # This one can be given only by name. Without it a leaking solver is never replaced.
+                # This one can be given only by name.
                 tasks = getattr(pool, "_max_tasks_per_child", None)
                 pool.__init__(*arguments, **({"max_tasks_per_child": tasks} if tasks else {}))
 

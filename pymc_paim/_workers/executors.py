@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_paim._engine.tasks import Evaluated, Tally
 from pymc_paim._target.target import Target
-from pymc_paim._workers import backends, failures, graphs, interrupts, openmp, processes
+from pymc_paim._workers import backends, deadlock, failures, graphs, interrupts, openmp, processes
 from pymc_paim._workers.audit import Audit
 from pymc_paim._workers.backends import LocalProcesses
 from pymc_paim._workers.belongings import Belongings
@@ -126,6 +126,8 @@ class Workers:
                 if self._siblings.exist:  # pm.sample may have forked this process
                     with processes.starting():
                         Belongings(density).renew_pools()
+                    if self._opaque:
+                        deadlock.watch_this_chain()
                 return
         version = density, graphs.digest_of_data(density)
         same = version == self._shipped and self._dispatch and self._dispatch.home == os.getpid()

@@ -16,6 +16,7 @@ from pymc_paim._target.density import Density
 from pymc_paim._workers import processes, runner
 from pymc_paim._workers.belongings import Belongings
 from pymc_paim._workers.calling import compiler
+from pymc_paim._workers.deadlock import LOST_THREADS, Lookout
 from pymc_paim._workers.pickling import pack
 from pymc_paim._workers.replies import Failure, Loss, Reply, Values
 
@@ -26,6 +27,8 @@ SECONDS_TO_SET_UP, MOST_VAIN_WAITS = 20.0, 2
 SECONDS_BETWEEN_LOOKS = 0.1
 # A batch that was lost is cut into this many. Each cut costs a process, or a whole timeout.
 PARTS = 16
+# What `Guard._receive` gives for a fork that will never answer.
+DEADLOCKED = "deadlocked"
 
 
 class Guard:
@@ -83,13 +86,17 @@ class Guard:
             return failure
         with contextlib.suppress(OSError):  # it has just died, which the wait will show
             self._connection.send((points, fixed, spans))
-        again = []
+        again: list[Any] = []
         for index, (start, stop) in enumerate(spans):
             size = (stop - start - 1).bit_length()
             first = size not in self._sizes
             reply, seconds = self._receive(self._timeout + first * self._set_up)
             if isinstance(reply, Failure):
                 return reply
+            if reply == DEADLOCKED:
+                if self._give_up_forking():
+                    return [*spans[index:], *again]
+                reply = TIMED_OUT
             if isinstance(reply, Values):
                 parts[start] = reply
                 if first and reply.made_calls:
@@ -116,9 +123,21 @@ class Guard:
             return rest
         return again
 
+    def _give_up_forking(self) -> bool:
+        """Use fresh processes from now on. False if there can be none, and the call has overrun."""
+        try:
+            self._parcel = pack(self._density, LOST_THREADS)
+        except TypeError:
+            if self._reject and self._timeout < math.inf and self._sizes:
+                return False
+            raise
+        self._stop()
+        return True
+
     def _receive(self, limit: float) -> tuple[Any, float]:
-        """The next reply, or else CRASHED or TIMED_OUT, and the seconds that were not compiling."""
+        """The next reply or why there is none, and the seconds that were not spent compiling."""
         seconds, running, last = 0.0, True, time.monotonic()
+        lookout = Lookout(self._process.pid)
         while True:
             wait = min(SECONDS_BETWEEN_LOOKS, max(0, limit - seconds) if running else math.inf)
             try:
@@ -140,6 +159,8 @@ class Guard:
                 return CRASHED, seconds
             elif running and seconds >= limit:
                 return TIMED_OUT, seconds
+            elif not self._parcel and lookout.sees_deadlock():
+                return DEADLOCKED, seconds
 
     def _start(self) -> Failure | None:
         if self._process is not None and self._process.is_alive():
@@ -148,11 +169,11 @@ class Guard:
         with compiler, processes.starting():
             if self._closed:
                 raise RuntimeError("The run has ended.")
-            if reason := processes.why_not_fork(self._belongings):
-                self._parcel = self._parcel or pack(self._density, reason)
-            context = processes.context(fork=reason is None)
+            if not self._parcel and (reason := processes.why_not_fork(self._belongings)):
+                self._parcel = pack(self._density, reason)
+            context = processes.context(fork=not self._parcel)
             self._connection, theirs = context.Pipe()
-            model = self._parcel if reason else (self._density, self._belongings)
+            model = self._parcel or (self._density, self._belongings)
             process = context.Process(
                 target=runner.serve, args=(theirs, os.getpid(), model), daemon=True
             )
@@ -161,6 +182,8 @@ class Guard:
             self._process, self._sizes = process, set()
             self._kill = Finalize(self, processes.kill_family, (process,), exitpriority=20)
         reply, _ = self._receive(math.inf)
+        if reply == DEADLOCKED and self._give_up_forking():
+            return self._start()
         if reply == CRASHED:
             return Failure.of(None, RuntimeError(f"its process died ({self._stop()})"))
         return reply if isinstance(reply, Failure) else None
