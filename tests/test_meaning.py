@@ -3,6 +3,7 @@
 import pickle
 import warnings
 
+import dask.array
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
@@ -91,6 +92,7 @@ def test_a_keyword_that_pytensor_would_swallow_is_refused():
         (Quantity([1, 2], "km / m"), [1000, 2000]),
         ([Quantity(1, "km / m"), 2], [1000, 2]),
         (READINGS[:2], [1, np.nan]),
+        (dask.array.from_array(READINGS[:2]), [1, np.nan]),
         ([[1, 2], READINGS[:2]], [[1, 2], [1, np.nan]]),
         (pd.Series([1, 2]), [1, 2]),
         (xr.DataArray(3.0), 3),

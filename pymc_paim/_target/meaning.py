@@ -101,6 +101,8 @@ def _stack(parts: list[np.ndarray]) -> np.ndarray:
 def _as_array(value: Any) -> np.ndarray:
     if type(value) in BARE:
         return np.asarray(value)
+    if hasattr(value, "__dask_graph__"):  # a lazy array shows a mask only once it is computed
+        value = value.compute()
     unit, mask = _unit_of(value), getattr(value, "mask", None)
     if unit is not None and not isinstance(value, pd.Timestamp | pd.Timedelta):
         try:
@@ -109,12 +111,9 @@ def _as_array(value: Any) -> np.ndarray:
             raise MeaningError(f"a {type(value).__name__} with the unit {unit}") from None
         value = getattr(value, "magnitude", value)
     try:
-        array = np.asanyarray(value)
+        array = np.asarray(value)
     except Exception as error:  # a tensor on another device, say
         raise MeaningError(f"{describe(value)} ({error})") from error
-    # A lazy array shows its mask only once it is computed.
-    mask = getattr(array, "mask", None) if mask is None else mask
-    array = np.asarray(array)
     if mask is None or np.asarray(mask).dtype != bool or not np.any(mask):
         return array
     return np.ma.array(array, mask=np.broadcast_to(mask, array.shape))
