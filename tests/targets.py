@@ -1,12 +1,13 @@
 """NumPy targets with known answers, for testing the engine without compiling a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from pymc_paim._engine.kernel.chain import Chain
 from pymc_paim._engine.kernel.plan import Plan
+from pymc_paim._engine.run.merge import merge
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import COMPUTED, Evaluated, run
 from pymc_paim._engine.warmup.adaptation import Warmup
@@ -51,6 +52,16 @@ class Toy:
     def sample(self, chains=2, draws=1500):
         """Points ``(chains, draws, d)``, each chain from a pool of its own."""
         return np.stack([self.draw(self.warm_up(seed), draws).points for seed in range(chains)])
+
+    def sample_merged(self, draws, space=None):
+        """Points ``(1, draws, d)`` from four merged pools, as in ``pymc_paim.sample``.
+
+        This is for modes with small basins, which any one search may miss.
+        """
+        warmups = [self.warm_up(seed, space) for seed in range(4)]
+        outcomes = [warmup.outcome for warmup in warmups]
+        merged = run(merge(warmups[0].rng, outcomes, 1000), self.evaluate)
+        return self.draw(replace(warmups[0], outcome=merged), draws).points[None]
 
 
 def gaussian_modes(weights, means, factors, prior_sd):

@@ -57,7 +57,7 @@ def test_units_change_neither_accuracy_nor_cost():
 def test_separated_modes_get_their_weights(count, d):
     rng = np.random.default_rng(0)
     weights, means = rng.dirichlet(np.full(count, 8)), rng.normal(0, 8, (count, d))
-    points = balls(weights, means, rng.uniform(0.3, 0.5, count), 8).sample(draws=3000)
+    points = balls(weights, means, rng.uniform(0.3, 0.5, count), 8).sample_merged(6000)
     assert_mean(nearest(points, means), weights)
 
 
@@ -189,8 +189,7 @@ def test_a_rough_axis_does_not_hide_a_narrow_mode(nuisance, request):
     modes = balls([0.5, 0.5], means, [0.28, 1.0], 5)
     toy = Toy(lambda x: modes.log_likelihood(x[:, :5]) + nuisance(x[:, 5]), np.full(6, 5.0))
     space = replace(toy.space, integer=(np.arange(6) == 5) & ("integer" in request.node.name))
-    points = [toy.draw(toy.warm_up(seed, space), 1000).points for seed in range(4)]
-    assert_mean(nearest(np.stack(points)[..., :5], means), 0.5)
+    assert_mean(nearest(toy.sample_merged(4000, space)[..., :5], means), 0.5)
 
 
 def test_a_sharp_regime_that_an_integer_chooses():

@@ -184,6 +184,8 @@ def test_zarr_trace(model, step, result, tmp_path, cores):
     pickles = pytest.importorskip("numcodecs.pickles")
     if not HAS_DATA_TREE and not getattr(pickles, "ALLOW_UNSAFE_PICKLE_DECODE", True):
         pytest.skip("PyMC 5's ZarrTrace stores pickles, which this numcodecs will not read")
+    if not pm.backends.zarr._zarr_available:
+        pytest.skip("the first releases of PyMC 6 cannot use Zarr 3")
     store = zarr.storage.LocalStore if HAS_DATA_TREE else zarr.storage.DirectoryStore
     trace = ZarrTrace(store(str(tmp_path)), draws_per_chunk=50)
     stored = sample_with_step(model, step, draws=100, trace=trace, cores=cores)
