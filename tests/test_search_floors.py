@@ -10,6 +10,8 @@ from pymc_paim._engine.space import TargetError
 from pymc_paim._engine.warmup.search.improper import check_tails
 
 FLAT = {"undrawn": np.ones(2, bool), "draw_prior": lambda rng, points: points}
+# What a model says whose floor lies under other terms.
+SUM = {"has_level_term": lambda points, bound: True}
 
 
 def cube(floor, half_width, other_term=0.0):
@@ -27,7 +29,7 @@ def without_prior(log_density):
 
 @pytest.mark.parametrize(("floor", "other_term"), [(-1e4, 0), (-3.7e12, 0), (-1e10, 1)])
 def test_a_floor_is_like_minus_infinity(floor, other_term):
-    floored, walled = (cube(value, 0.04, other_term).search() for value in (floor, -np.inf))
+    floored, walled = (cube(value, 0.04, other_term).search(**SUM) for value in (floor, -np.inf))
     np.testing.assert_array_equal(floored.reference.sample.points, walled.reference.sample.points)
     np.testing.assert_array_equal(floored.modes.centres, walled.modes.centres)
     assert floored.record == walled.record
@@ -37,14 +39,14 @@ def test_a_floor_is_like_minus_infinity(floor, other_term):
 @pytest.mark.parametrize("constant", [-1e9, 1e9])
 def test_a_floor_is_told_from_a_constant_term(constant):
     plain = cube(-1e10, 0.04, other_term=1)
-    findings = Landscape(lambda x: plain.log_likelihood(x) + constant, 3, boxed=True).search()
+    findings = Landscape(lambda x: plain.log_likelihood(x) + constant, 3, boxed=True).search(**SUM)
     assert findings.reference.sample.log_likelihood.min() > constant - 10
     assert log_mass(findings) - constant == pytest.approx(3 * np.log(2.5066 * 0.04) - 0.7, abs=0.1)
 
 
 @pytest.mark.parametrize(("floor", "other_term"), [(0.0, 0), (-1e10, 0), (-1e10, 1)])
 def test_a_likelihood_that_never_varies_is_searched_longer_and_recorded(floor, other_term):
-    record = cube(floor, 1e-4, other_term).search(has_level_term=lambda *_: True).record
+    record = cube(floor, 1e-4, other_term).search(**SUM).record
     assert record.constant
     assert record.calls > 5 * cube(-1e10, 0.5).search().record.calls
 

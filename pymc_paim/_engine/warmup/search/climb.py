@@ -142,7 +142,8 @@ def climb(
         # The most that each column may be stretched.
         slack = (bulk.widths(here)[:, :, None] / np.abs(bases)).min(axis=1)
         spans = np.minimum(spans, SPAN * slack.min(axis=1))
-        spans = np.maximum(spans, np.minimum(noise.span, WIDEST_SPAN * slack.min(axis=1)))
+        if step > 1:  # at first a column may be far too long, and would reach into other basins
+            spans = np.maximum(spans, np.minimum(noise.span, WIDEST_SPAN * slack.min(axis=1)))
         sides = yield from _probe_sides(here, height, bases, spans, sure, abyss)
         slope, rescale = _differences(sides, height, spans)
         rescale = np.minimum(rescale, slack)
