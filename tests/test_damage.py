@@ -2,7 +2,7 @@
 
 Each test tries a hundred or so seeded changes. To fuzz for longer:
 
-    DAMAGE_TRIALS=20000 ./run tests tests/test_damage.py --seed-shift 1
+    DAMAGE_TRIALS=5000 ./run tests tests/test_damage.py --seed-shift 1
 """
 
 import contextlib
@@ -151,6 +151,11 @@ def array_of(shape, dtype="<f8"):
 )
 def test_a_small_record_cannot_ask_for_much(tmp_path, body):
     assert opened(tmp_path / "run.paim", sealed(body)) is None
+
+
+def test_bytes_that_are_no_text_are_refused():
+    with pytest.raises(ValueError, match="damaged"):
+        Record("run", True, record_of(array_of([1], "<U1"), b"\xff" * 4)).decode()
 
 
 @pytest.fixture(scope="module")

@@ -309,7 +309,7 @@ class Checkpoint:
                 self._file.add([Record.of(name, not i, v) for i, v in enumerate(values)])
         identity = streams.pop("run")[0]
         self._identity = identity | {
-            "entropy": np.array(identity["entropy"], np.uint64).tolist(),
+            "entropy": np.array(identity["entropy"], np.uint64).reshape(2).tolist(),
             "starts": np.array(identity["starts"], float),
         }
         if streams.pop("deterministics", None):

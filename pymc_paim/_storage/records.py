@@ -90,6 +90,9 @@ class Record:
                 array: np.ndarray = np.ndarray(
                     entry["shape"], entry["dtype"], data, used, order=order
                 )
+                if array.dtype.kind == "U":  # NumPy takes any bytes for text, and fails only later
+                    encoding = "utf-32-be" if entry["dtype"][0] == ">" else "utf-32-le"
+                    array.tobytes().decode(encoding, "surrogatepass")
                 used += array.nbytes
                 return array.copy(order)
 
