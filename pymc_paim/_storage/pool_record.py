@@ -86,6 +86,8 @@ def unpack(table: np.ndarray) -> xr.Dataset:
         length, stride = HEADER.unpack_from(content)
         encoded = zlib.decompress(content[HEADER.size : HEADER.size + length])
         variables, attrs = Record("pool", True, encoded).decode()
+        if any(len(set(dims)) < len(dims) for dims, _ in variables.values()):
+            raise ValueError("A variable repeats a dimension.")  # of which xarray would only warn
         group = xr.Dataset({name: tuple(entry) for name, entry in variables.items()}, attrs=attrs)
         d, first = group.sizes["coordinate"], _draws_for(HEADER.size + length) * BYTES_A_DRAW
         if stride < _draws_for(8 * d):
