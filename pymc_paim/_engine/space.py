@@ -1,6 +1,6 @@
 """What the engine is told about a target, besides its density."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +44,15 @@ class Space:
     has_level_term : callable
         Takes ``(2, d)`` points and a bound. Says whether the likelihood is a sum with a term that
         depends on the point and yet has the same value under that bound at both.
+    simplices : list of int
+        The positions in ``variables`` of those that lie on a simplex. Each row lacks its last
+        coordinate, which is minus the sum of the others.
+    find_gradient : callable
+        Prepares the gradient, which can take seconds, and says whether requests may ask for it.
+    insists_on_gradient : bool
+        Whether Hamiltonian moves are wanted however well a pool fits.
+    conditional : bool
+        Whether other steps move variables that the density depends on.
     """
 
     names: list[str]
@@ -58,6 +67,10 @@ class Space:
     variables: list[np.ndarray] | None = None
     has_likelihood: bool = True
     has_level_term: Callable[[np.ndarray, float], bool] = lambda points, bound: False
+    simplices: Sequence[int] = ()
+    find_gradient: Callable[[], bool] = lambda: False
+    insists_on_gradient: bool = False
+    conditional: bool = False
 
     @classmethod
     def without_prior(cls, starts: np.ndarray) -> "Space":

@@ -3,16 +3,36 @@
 The engine never calls a model. A *task* is a generator that yields a batch of points and is sent
 their `Evaluated` record. Whoever runs it chooses where the work is done, and can join the batches
 of many tasks into one.
+
+A request has shape ``(n, d)``. To ask for the gradient too, a task yields `with_gradient` of it.
 """
 
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
 import numpy as np
 
 # What happened to the likelihood at a point. All but SKIPPED count as calls.
 SKIPPED, COMPUTED, NOT_A_NUMBER, RAISED, CRASHED, TIMED_OUT = range(6)
+
+
+def with_gradient(points: np.ndarray) -> np.ndarray:
+    """A request for the density and its gradient at ``(n, d)`` points.
+
+    It has shape ``(n, 1, d)``, so that it stays what it is when it is cut, joined or pickled.
+    """
+    return points[:, None]
+
+
+def wants_gradient(request: np.ndarray) -> bool:
+    """Whether a request was made by `with_gradient`."""
+    return request.ndim == 3
+
+
+def points_of(request: np.ndarray) -> np.ndarray:
+    """The ``(n, d)`` points of either kind of request."""
+    return request[:, 0] if wants_gradient(request) else request
 
 
 @dataclass(eq=False)
@@ -27,34 +47,48 @@ class Evaluated:
     log_likelihood : ndarray, shape (n,)
         All the rest.
     status : ndarray of int8, shape (n,)
+    gradient : ndarray, shape (n, d), or None
+        Of the log density, if it was asked for. It is NaN where the density is zero.
     """
 
     points: np.ndarray
     log_prior: np.ndarray
     log_likelihood: np.ndarray
     status: np.ndarray
+    gradient: np.ndarray | None = field(default=None, kw_only=True)
 
     @classmethod
-    def skipped(cls, points: np.ndarray) -> "Evaluated":
-        """Points that count as impossible and cost no call."""
-        n = len(points)
-        return cls(points, np.full(n, -np.inf), np.full(n, -np.inf), np.zeros(n, np.int8))
+    def skipped(cls, request: np.ndarray) -> "Evaluated":
+        """The answer to a request whose points count as impossible and cost no call."""
+        points, n = points_of(request), len(request)
+        columns = np.full(n, -np.inf), np.full(n, -np.inf), np.zeros(n, np.int8)
+        gradient = np.full(points.shape, np.nan) if wants_gradient(request) else None
+        return cls(points, *columns, gradient=gradient)
 
     @classmethod
     def join(cls, parts: Sequence["Evaluated"]) -> "Evaluated":
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+        """It has a gradient only if all the parts have."""
+        names = ["points", "log_prior", "log_likelihood", "status"]
+        names += ["gradient"] * all(part.gradient is not None for part in parts)
+        return cls(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, rows: np.ndarray | slice | list[int]) -> "Evaluated":
         return Evaluated(
-            self.points[rows], self.log_prior[rows], self.log_likelihood[rows], self.status[rows]
+            self.points[rows],
+            self.log_prior[rows],
+            self.log_likelihood[rows],
+            self.status[rows],
+            gradient=None if self.gradient is None else self.gradient[rows],
         )
 
     def __setitem__(self, rows: np.ndarray | slice, other: "Evaluated") -> None:
         self.points[rows], self.status[rows] = other.points, other.status
         self.log_prior[rows], self.log_likelihood[rows] = other.log_prior, other.log_likelihood
+        if self.gradient is not None:
+            self.gradient[rows] = np.nan if other.gradient is None else other.gradient
 
     @property
     def log_density(self) -> np.ndarray:
@@ -68,7 +102,10 @@ Evaluate = Callable[[np.ndarray], Evaluated]
 
 @dataclass
 class Tally:
-    """Likelihood calls so far, how many of them failed, and the first point that failed."""
+    """Likelihood calls so far, how many of them failed, and the first point that failed.
+
+    A call with its gradient counts as one of the ``calls``, and as one of the ``gradients``.
+    """
 
     calls: int = 0
     not_a_number: int = 0
@@ -76,6 +113,7 @@ class Tally:
     example: np.ndarray | None = None
     crashed: int = 0
     timed_out: int = 0
+    gradients: int = 0
 
     @classmethod
     def total(cls, parts: Sequence["Tally"]) -> "Tally":
@@ -92,6 +130,8 @@ class Tally:
     def add(self, evaluated: Evaluated) -> None:
         counts = np.bincount(evaluated.status, minlength=TIMED_OUT + 1).tolist()
         self.calls += len(evaluated) - counts[SKIPPED]
+        if evaluated.gradient is not None:
+            self.gradients += len(evaluated) - counts[SKIPPED]
         self.not_a_number += counts[NOT_A_NUMBER]
         self.raised += counts[RAISED]
         self.crashed += counts[CRASHED]
@@ -117,8 +157,8 @@ def together(tasks: Sequence[Task[Result]]) -> Task[list[Result]]:
     """One task that runs several side by side, with their batches joined."""
     results: list[Any] = [None] * len(tasks)
     answers: dict[int, Any] = dict.fromkeys(range(len(tasks)))
+    requests: dict[int, np.ndarray] = {}
     while True:
-        requests = {}
         for index, answer in answers.items():
             try:
                 requests[index] = tasks[index].send(answer)
@@ -126,9 +166,12 @@ def together(tasks: Sequence[Task[Result]]) -> Task[list[Result]]:
                 results[index] = stop.value
         if not requests:
             return results
-        evaluated = yield np.concatenate(list(requests.values()))
+        # A batch has gradients for all its points or for none, so the other kind waits its turn.
+        kind = wants_gradient(next(iter(requests.values())))
+        sent = {i: requests.pop(i) for i in list(requests) if wants_gradient(requests[i]) == kind}
+        evaluated = yield np.concatenate(list(sent.values()))
         answers, start = {}, 0
-        for index, points in requests.items():
+        for index, points in sent.items():
             answers[index] = evaluated[start : start + len(points)]
             start += len(points)
 
@@ -146,6 +189,17 @@ def counted(task: Task[Result], tally: Tally, limit: int | None = None) -> Task[
         tally.add(answer)
         if room < len(points):
             answer = Evaluated.join([answer, Evaluated.skipped(points[room:])])
+
+
+def translated(task: Task[Result], ask: Callable[[np.ndarray], Task[Evaluated]]) -> Task[Result]:
+    """The same task, with each of its requests answered by another task."""
+    answer: Any = None
+    while True:
+        try:
+            points = task.send(answer)
+        except StopIteration as stop:
+            return stop.value
+        answer = yield from ask(points)
 
 
 def spawn(rng: np.random.Generator, count: int) -> list[np.random.Generator]:

@@ -20,7 +20,7 @@ import numpy as np
 from pymc_paim._engine.kernel.chain import Draws
 from pymc_paim._engine.run.replay import Answer, Journal
 from pymc_paim._engine.run.run import Run
-from pymc_paim._engine.tasks import CRASHED, Evaluated
+from pymc_paim._engine.tasks import CRASHED, Evaluated, wants_gradient
 from pymc_paim._engine.warmup.adaptation import Warmup
 from pymc_paim._storage.fingerprint import PROBES, choose_probes, difference, probe
 from pymc_paim._storage.migration import upgrade
@@ -62,7 +62,7 @@ class Checkpoint:
         except ValueError as error:
             raise self._refusal(str(error)) from None
         self._identity: dict[str, Any] | None = None
-        self._recallable: dict[int, tuple[Evaluated, dict[bytes, int]]] = {}
+        self._recallable: dict[int, dict[bool, tuple[Evaluated, dict[bytes, int]]]] = {}
         self._recalled: dict[int, int] = {}
         self._unsaved: dict[int, list[Evaluated]] = defaultdict(list)
         # For each pool: the journal in the file, and its answers there and behind the saved state.
@@ -143,10 +143,10 @@ class Checkpoint:
         return self._run
 
     def recall(self, lane: int, points: np.ndarray) -> tuple[Evaluated, np.ndarray] | None:
-        """What an earlier run found at ``(n, d)`` points, if anything, and the rows it lacks."""
-        if lane not in self._recallable:
+        """What an earlier run found for a request, if anything, and the rows it lacks."""
+        if wants_gradient(points) not in self._recallable.get(lane, {}):
             return None
-        table, index = self._recallable[lane]
+        table, index = self._recallable[lane][wants_gradient(points)]
         rows = np.array([index.get(point.tobytes(), -1) for point in points])
         known = rows >= 0
         self._recalled[lane] = self._recalled.get(lane, 0) + int(known.sum())
@@ -210,9 +210,9 @@ class Checkpoint:
             else:
                 self._file.add(self._journal_records(lane))
         for lane in list(self._unsaved):
-            values = Evaluated.join(self._unsaved.pop(lane))
-            self._keep_probes(values)
-            self._file.add([_record(_loose_stream(lane), False, values)])
+            for values in _by_kind(self._unsaved.pop(lane)).values():
+                self._keep_probes(values)
+                self._file.add([_record(_loose_stream(lane), False, values)])
             self._changed = True
         if not self._changed:
             return
@@ -234,6 +234,7 @@ class Checkpoint:
         if values is None:
             return False
         workers, numbers = self._workers, NUMBERS_A_VALUE + values.points.shape[1]
+        numbers += 0 if values.gradient is None else values.gradient.shape[1]
         slow = workers.seconds_a_call > SECONDS_A_NUMBER * numbers * workers.slots
         return slow or self._timed or bool((values.status >= CRASHED).any())
 
@@ -255,8 +256,8 @@ class Checkpoint:
                 self._void_loose(CHAINS),
             ]
             self._deterministics = []
-            if unsaved := self._unsaved.pop(CHAINS, None):
-                self._keep_probes(Evaluated.join(unsaved))
+            for values in _by_kind(self._unsaved.pop(CHAINS, [])).values():
+                self._keep_probes(values)
         self._length = run.length
         return records
 
@@ -286,6 +287,8 @@ class Checkpoint:
         return _record(_loose_stream(lane), True, None)
 
     def _keep_probes(self, values: Evaluated) -> None:
+        if values.gradient is not None:  # another function made them, which rounds otherwise
+            return
         self._probes = choose_probes(self._probes, values)
         self._file.add([_record("probes", True, self._probes)])
 
@@ -333,9 +336,10 @@ class Checkpoint:
             self._answers[lane] = self._answers_in_state[lane] = len(answers)
         for lane in [*pools, CHAINS]:
             if loose := [part for part in streams.get(_loose_stream(lane), []) if part]:
-                table = Evaluated.join(loose)
-                index = {point.tobytes(): row for row, point in enumerate(table.points)}
-                self._recallable[lane] = table, index
+                self._recallable[lane] = {
+                    kind: (table, {point.tobytes(): row for row, point in enumerate(table.points)})
+                    for kind, table in _by_kind(loose).items()
+                }
         blocks = [block for block in streams.get("draws", []) if block]
         run.draws = [list(own) for own in zip(*blocks, strict=True)]
         self._run, self._length = run, run.length if blocks else 0
@@ -350,6 +354,14 @@ class Checkpoint:
 
 def _record(stream: str, replaces: bool, value: Any) -> Record:
     return Record.of(stream, replaces, to_stored(value))
+
+
+def _by_kind(parts: list[Evaluated]) -> dict[bool, Evaluated]:
+    """The values joined into one table for those with a gradient, and one for those without."""
+    kinds: dict[bool, list[Evaluated]] = defaultdict(list)
+    for part in parts:
+        kinds[part.gradient is not None].append(part)
+    return {kind: Evaluated.join(own) for kind, own in kinds.items()}
 
 
 def _loose_stream(lane: int) -> str:

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from pymc_paim._engine.tasks import COMPUTED, NOT_A_NUMBER, RAISED, Evaluated
-from pymc_paim._target.batch import BatchFunction
+from pymc_paim._engine.tasks import COMPUTED, NOT_A_NUMBER, RAISED, Evaluated, wants_gradient
+from pymc_paim._target.batch import BatchFunction, OnError
 from pymc_paim._target.errors import PointError, ResultError
 from pymc_paim._target.floors import are_ordinary, without_floors
 from pymc_paim._target.outputs import Solved
@@ -33,6 +33,8 @@ class Density:
         The coordinates that are logarithms, of a variable or of odds.
     reject_errors : bool
         Whether any exception from the model counts as a rejection.
+    gradient : BatchFunction or None
+        Stands in for the likelihood in a request for the gradient, which follows its first value.
     """
 
     priors: list[BatchFunction]
@@ -41,10 +43,11 @@ class Density:
     upper: np.ndarray
     logarithmic: np.ndarray
     reject_errors: bool
+    gradient: BatchFunction | None = None
 
     @property
     def functions(self) -> list[BatchFunction]:
-        return [*self.priors, self.likelihood]
+        return [*self.priors, self.likelihood, *filter(None, [self.gradient])]
 
     @property
     def vectorized(self) -> bool:
@@ -55,9 +58,11 @@ class Density:
         for function in self.functions:
             function.compile()
 
-    def __call__(self, points: np.ndarray, fixed: np.ndarray) -> Solved:
-        """Evaluate ``(n, d)`` points, given the flat values of the variables that are not ours."""
-        result = Evaluated.skipped(points)
+    def __call__(self, request: np.ndarray, fixed: np.ndarray) -> Solved:
+        """Answer a request, given the flat values of the variables that are not ours."""
+        result = Evaluated.skipped(request)
+        points = result.points
+        likelihood = self._with_gradient if wants_gradient(request) else self.likelihood
         rows = ((points >= self.lower) & (points < self.upper)).all(axis=1).nonzero()[0]
         terms = np.zeros((len(rows), 2))
         with np.errstate(all="ignore"):
@@ -72,7 +77,7 @@ class Density:
                     rows, terms = rows[possible], terms[possible]
             result.status[rows] = COMPUTED
             on_error = partial(self._handle, result, rows)
-            table = self.likelihood(points.take(rows, 0), fixed, on_error)
+            table = likelihood(points.take(rows, 0), fixed, on_error)
             values = table[:, 0] + terms[:, 1]
             if not are_ordinary(values):
                 values = without_floors(table[:, 0]) + terms[:, 1]
@@ -83,10 +88,24 @@ class Density:
                 values[np.isnan(values)] = -np.inf
         result.log_prior[rows], result.log_likelihood[rows] = terms[:, 0], values
         outputs = np.empty((len(points), 0))
-        if table.shape[1] > 1:
+        if result.gradient is not None:
+            result.gradient[rows] = np.where(values[:, None] > -np.inf, table[:, 1:], np.nan)
+        elif table.shape[1] > 1:
             outputs = np.full((len(points), table.shape[1]), np.nan)
             outputs[rows] = table
-        return Solved(points, result.log_prior, result.log_likelihood, result.status, outputs)
+        return Solved(**vars(result), outputs=outputs)
+
+    def _with_gradient(
+        self, points: np.ndarray, fixed: np.ndarray, on_error: OnError
+    ) -> np.ndarray:
+        """Rows of the likelihood and the gradient. Only an error in the likelihood is a fault."""
+        assert self.gradient is not None
+        failed: list[int] = []
+        table = self.gradient(points, fixed, lambda row, _: failed.append(row))
+        if failed:
+            again = self.likelihood(points[failed], fixed, lambda row, e: on_error(failed[row], e))
+            table[failed, 0] = again[:, 0]
+        return table
 
     def _count_undefined(self, result: Evaluated, rows: np.ndarray) -> None:
         """Count NaN from a prior as a failure, except far out, where it is only rounding."""

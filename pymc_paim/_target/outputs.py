@@ -20,7 +20,8 @@ class Solved(Evaluated):
 
     def plain(self) -> Evaluated:
         """Without the table, which the engine must not hold on to."""
-        return Evaluated(self.points, self.log_prior, self.log_likelihood, self.status)
+        columns = self.points, self.log_prior, self.log_likelihood, self.status
+        return Evaluated(*columns, gradient=self.gradient)
 
 
 class Outputs:

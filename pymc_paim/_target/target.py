@@ -11,12 +11,13 @@ from pytensor.graph import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_paim._engine.space import Space
-from pymc_paim._engine.tasks import Evaluated
+from pymc_paim._engine.tasks import Evaluated, wants_gradient
 from pymc_paim._target.batch import BatchFunction
 from pymc_paim._target.calls import find_calls, first_equal, reached
 from pymc_paim._target.density import Density
 from pymc_paim._target.errors import PointError, can_travel, error_for_user
 from pymc_paim._target.floors import LevelTerms
+from pymc_paim._target.gradient import NoGradient, gradient_graphs
 from pymc_paim._target.kinds import is_boxed, is_circular, transform_name
 from pymc_paim._target.layout import Layout, as_tensor, is_integer
 from pymc_paim._target.normalisation import is_normalised
@@ -41,6 +42,8 @@ class Target:
         Gives the shapes, and the centres of the windows of circular variables.
     compile_kwargs : mapping
     reject_errors : bool
+    gradients : bool or None
+        Whether the gradient is required, forbidden, or built if the engine asks for it.
 
     Attributes
     ----------
@@ -55,6 +58,8 @@ class Target:
     is_normalised : bool
     fixed : ndarray
         The present flat values of the other variables.
+    why_no_gradient : str or None
+        Set once the gradient is known to be out of reach.
     """
 
     def __init__(
@@ -64,6 +69,7 @@ class Target:
         point: Point,
         compile_kwargs: Mapping[str, Any],
         reject_errors: bool,
+        gradients: bool | None = None,
     ) -> None:
         self.model, self._compile_kwargs = model, compile_kwargs
         self.factors = factors_of(model)
@@ -96,6 +102,14 @@ class Target:
         priors, self._likelihood = self._split_density(rvs)
         likelihood, self.outputs = self.function(Packing([self._likelihood])), Outputs()
         self.density = Density(priors, likelihood, lower, upper, unitless, reject_errors)
+        self._simplices = [index for index, name in enumerate(names) if name == "simplex"]
+        self.why_no_gradient = "gradients=False forbids it" if gradients is False else None
+        self._insists_on_gradient = bool(gradients)
+        if gradients and not self.find_gradient():
+            raise ValueError(
+                f"gradients=True, but the model has no gradient: {self.why_no_gradient}. Leave "
+                "the argument out, and PAIM does without."
+            )
 
     @property
     def is_whole(self) -> bool:
@@ -117,6 +131,30 @@ class Target:
         return batch_function(
             (own, fixed), output, packing.width, self._compile_kwargs, self.model.check_bounds
         )
+
+    def find_gradient(self) -> bool:
+        """Give the density its gradient, compiled, unless it has it. Returns whether it has."""
+        if self.density.gradient is None and self.why_no_gradient is None:
+            rvs = {self.model.values_to_rvs[variable] for variable in self.layout.variables}
+            pairs = zip(self.factors, self.terms, strict=True)
+            prior = sum(term for factor, term in pairs if factor in rvs)
+            try:
+                graphs = gradient_graphs(prior, self._likelihood, self.layout)
+                gradient = self.function(Packing(graphs))
+                gradient.compile()
+                self.density = replace(self.density, gradient=gradient)
+            except NoGradient as error:
+                self.why_no_gradient = str(error)
+            except Exception as error:  # the run does not need the gradient, so it goes on
+                self.why_no_gradient = f"it could not be compiled ({type(error).__name__}: {error})"
+        return self.density.gradient is not None
+
+    def prepare_for(self, request: np.ndarray) -> None:
+        """Find the gradient if a request wants it: a resumed run may not have looked for it."""
+        if wants_gradient(request) and not self.find_gradient():
+            raise ValueError(
+                f"The run that is being resumed used the gradient, but {self.why_no_gradient}."
+            )
 
     def keep_outputs(self, graphs: Sequence[Any]) -> Packing | None:
         """Have the likelihood note in `outputs` what these graphs need of the user's own Ops.
@@ -161,6 +199,10 @@ class Target:
             self.layout.indices,
             has_likelihood=self._has_likelihood,
             has_level_term=LevelTerms(self._undrawn_terms(), self.layout.variables, self.values_at),
+            simplices=self._simplices,
+            find_gradient=self.find_gradient,
+            insists_on_gradient=self._insists_on_gradient,
+            conditional=not self.is_whole,
         )
 
     def locate(self, point: Point, held: np.ndarray) -> np.ndarray:
@@ -182,7 +224,7 @@ class Target:
         """Evaluate ``(n, d)`` points in this process."""
         try:
             solved = self.density(points, self.fixed)
-            self.outputs.add(points, solved.outputs)
+            self.outputs.add(solved.points, solved.outputs)
             return solved.plain()
         except PointError as caught:
             error = caught

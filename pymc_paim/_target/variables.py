@@ -15,7 +15,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_paim._target.kinds import is_circular, links
 from pymc_paim._target.layout import is_integer
 
-MOST_DIMENSIONS = 500
+# Frames and the pool hold square matrices, whose cost passes that of the calls beyond this.
+MOST_DIMENSIONS = 1000
 # Unless asked, PAIM leaves the integer variables to PyMC when they hold more values than this.
 MOST_INTEGERS = 10
 # A transform between two bounds has reached them, to within rounding, this far out.
@@ -49,8 +50,8 @@ def choose_variables(model: Any, named: Any, point: Mapping[str, np.ndarray]) ->
         raise ValueError("The variables to sample are all empty.")
     if dimension > MOST_DIMENSIONS:
         raise ValueError(
-            f"PAIM handles at most {MOST_DIMENSIONS} dimensions, and was given {dimension:,}. Use "
-            "NUTS, or give PAIM only the variables that NUTS cannot handle: PAIM([...])."
+            f"PAIM handles at most {MOST_DIMENSIONS:,} dimensions, and was given {dimension:,}. "
+            "Use NUTS, or give PAIM only the variables that NUTS cannot handle: PAIM([...])."
         )
     return chosen
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_paim._engine.tasks import wants_gradient
+
 
 @dataclass(eq=False)
 class Piece:
@@ -37,9 +39,9 @@ class Backlog:
         return Piece(piece.label, piece.start, piece.points[:rows])
 
     def take_from_all(self, rows: int) -> list[Piece]:
-        """Up to this many rows, of as many requests as that takes."""
-        pieces = []
-        while self._pieces and rows:
+        """Up to this many rows, of as many requests of one kind as that takes."""
+        pieces, kind = [], self._pieces and wants_gradient(self._pieces[0].points)
+        while self._pieces and rows and wants_gradient(self._pieces[0].points) == kind:
             pieces.append(self.take(rows))
             rows -= len(pieces[-1].points)
         return pieces

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_paim._engine.tasks import Evaluated, Tally
+from pymc_paim._engine.tasks import Evaluated, Tally, points_of, wants_gradient
 from pymc_paim._target.target import Target
 from pymc_paim._workers import backends, deadlock, failures, graphs, interrupts, openmp, processes
 from pymc_paim._workers.audit import Audit
@@ -72,6 +72,7 @@ class Workers:
         self._home = None if executor is None else os.getpid()
         self._dispatch: Dispatch | None = None
         self._shipped: tuple[Any, bytes] | None = None
+        self._given: Any = None
         self._backlog, self._timing, self._siblings = Backlog(), Timing(), Siblings()
         self._audit, self._received = Audit(), Tally()
         self._opaque = bool(graphs.opaque_ops(target.density))
@@ -139,7 +140,7 @@ class Workers:
             self._start_processes(self._cores or 1)
         else:
             backend = backends.open_executor(self._executor, density, self._timeout)
-            self._dispatch = Dispatch(backend)
+            self._dispatch, self._given = Dispatch(backend), density.gradient
         self._shipped = version
 
     def pause(self) -> None:
@@ -155,8 +156,10 @@ class Workers:
         self._dispatch = self._shipped = None
 
     def evaluate(self, points: np.ndarray) -> Evaluated:
-        """Evaluate ``(n, d)`` points."""
+        """Answer a request."""
         self._check_home()
+        self.target.prepare_for(points)
+        self._ship_gradient()
         if self._isolated and (self._dispatch is None or self._dispatch.home != os.getpid()):
             self.prepare()
         try:
@@ -176,11 +179,13 @@ class Workers:
             raise
 
     def submit(self, label: int, points: np.ndarray) -> None:
-        """Queue ``(n, d)`` points, with ``n`` at least 1."""
+        """Queue a request for at least one point."""
+        self.target.prepare_for(points)
         self._backlog.add(label, points)
 
     def collect(self) -> list[tuple[Piece, Evaluated]]:
         """Work or wait for about the time of one chunk, and return the finished pieces."""
+        self._ship_gradient()
         if self._is_worth_processes():
             self._cores = processes.usable_cores()
             if self._cores > 1:
@@ -196,6 +201,18 @@ class Workers:
             finished.append((piece, values[start : start + len(piece.points)]))
             start += len(piece.points)
         return finished
+
+    @property
+    def _lacks_gradient(self) -> bool:
+        """Whether the density has gained its gradient since the workers were given it."""
+        return self._dispatch is not None and self._given is not self.target.density.gradient
+
+    def _ship_gradient(self) -> None:
+        """Give the workers the density anew if they need it, once they have finished their jobs."""
+        if self._lacks_gradient and not (self._dispatch and self._dispatch.running):
+            backlog, self._backlog = self._backlog, Backlog()
+            self.prepare()
+            self._backlog = backlog
 
     @property
     def _works_in_turn(self) -> bool:
@@ -264,7 +281,7 @@ class Workers:
     def _supply(self, finished: int = 0) -> None:
         """Give every slot a chunk, and queue a few more to cover the time that messages take."""
         assert self._dispatch is not None
-        if self._audit.is_full or not self._backlog:
+        if self._audit.is_full or self._lacks_gradient or not self._backlog:
             return
         slots, running = self.slots, len(self._dispatch.running) - finished
         # Chunks shrink with the work that is left, so that the slots finish together. Work under
@@ -302,7 +319,7 @@ class Workers:
         assert self._dispatch is not None
         slots, pieces = self.slots, self._dispatch.abandon()
         if self._executor is not None or self._calls_at_breakdown == self._received.calls:
-            chunks = [piece.points for piece in pieces]
+            chunks = [points_of(piece.points) for piece in pieces]
             local = backends.is_process_pool(self._executor)
             raise failures.explain_breakdown(chunks, self.target, repeat=local) from error
         self._dispatch.close()
@@ -314,7 +331,8 @@ class Workers:
         if not isinstance(reply, Values):
             raise failures.explain(reply, self.target, self._timeout, alone)
         values = reply.at(piece.points)
-        self.target.outputs.add(values.points, reply.outputs)
+        if not wants_gradient(piece.points):
+            self.target.outputs.add(values.points, reply.outputs)
         self._received.add(values)
         failures.check_start(self._received, self.target)
         self._measure(values, reply.seconds)
@@ -358,6 +376,7 @@ class Workers:
     def _start_processes(self, cores: int) -> None:
         isolation = Isolation(self._timeout) if self._opaque or self._isolated else None
         self._dispatch = Dispatch(LocalProcesses(cores, self.target.density, isolation))
+        self._given = self.target.density.gradient
 
     def _check_home(self) -> None:
         if self._home is not None and self._home != os.getpid():

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_paim._engine.tasks import CRASHED, TIMED_OUT
+from pymc_paim._engine.tasks import CRASHED, TIMED_OUT, points_of
 from pymc_paim._target.density import Density
 from pymc_paim._workers import processes, runner
 from pymc_paim._workers.belongings import Belongings
@@ -105,7 +105,7 @@ class Guard:
                     if seconds > self._timeout:  # only a second try can tell the two apart
                         again.append((start, stop))
                 continue
-            loss = Loss(points[start], reply, self._stop())
+            loss = Loss(points_of(points)[start], reply, self._stop())
             rest = [*spans[index + 1 :], *again]
             if stop - start > 1:
                 ends = np.unique(np.linspace(start, stop, PARTS + 1).astype(int)).tolist()

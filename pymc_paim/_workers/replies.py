@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import cloudpickle
 import numpy as np
 
-from pymc_paim._engine.tasks import Evaluated
+from pymc_paim._engine.tasks import Evaluated, points_of, wants_gradient
 from pymc_paim._target.outputs import Solved
 
 
@@ -18,7 +18,8 @@ class Values:
     Attributes
     ----------
     table : ndarray, shape (n, 3 + w)
-        The log prior, the log likelihood, the status, and the outputs that the density keeps.
+        The log prior, the log likelihood, the status, and then the gradient if it was asked for,
+        or else the outputs that the density keeps.
     seconds : float
     """
 
@@ -28,7 +29,8 @@ class Values:
     @classmethod
     def of(cls, result: Solved, seconds: float) -> "Values":
         columns = result.log_prior, result.log_likelihood, result.status
-        return cls(np.column_stack([*columns, result.outputs]), seconds)
+        rest = result.outputs if result.gradient is None else result.gradient
+        return cls(np.column_stack([*columns, rest]), seconds)
 
     @classmethod
     def join(cls, parts: list["Values"]) -> "Values":
@@ -48,9 +50,13 @@ class Values:
     def outputs(self) -> np.ndarray:
         return self.table[:, 3:]
 
-    def at(self, points: np.ndarray) -> Evaluated:
-        log_prior, log_likelihood, status = self.table[:, :3].T.copy()
-        return Evaluated(points.copy(), log_prior, log_likelihood, status.astype(np.int8))
+    def at(self, request: np.ndarray) -> Evaluated:
+        points, (log_prior, log_likelihood, status) = points_of(request), self.table[:, :3].T.copy()
+        values = Evaluated(points.copy(), log_prior, log_likelihood, status.astype(np.int8))
+        if wants_gradient(request):  # the table is narrower if no call returned
+            values.gradient = np.full(points.shape, np.nan)
+            values.gradient[:, : self.outputs.shape[1]] = self.outputs
+        return values
 
 
 @dataclass

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_paim._engine.tasks import Evaluated, Task
+from pymc_paim._engine.tasks import Evaluated, Task, points_of
 from pymc_paim._engine.warmup.adaptation import Outcome, Warmup
 
 
@@ -32,9 +32,10 @@ class Answer:
     values: Evaluated | None
 
     @classmethod
-    def of(cls, evaluated: Evaluated) -> "Answer":
-        nothing = np.empty((len(evaluated), 0))
-        return cls(_digest(evaluated.points), _with_points(evaluated, nothing))
+    def of(cls, evaluated: Evaluated, gradients: bool = True) -> "Answer":
+        """Without ``gradients``, values that have one are left to be computed again."""
+        nothing, kept = np.empty((len(evaluated), 0)), gradients or evaluated.gradient is None
+        return cls(_digest(evaluated.points), _with_points(evaluated, nothing) if kept else None)
 
 
 @dataclass(eq=False)
@@ -49,12 +50,16 @@ class Journal:
         return cls(copy.deepcopy(warmup))
 
     def follow(
-        self, begin: Callable[[Warmup], Task[Outcome]], publish: Callable[[Warmup], None]
+        self,
+        begin: Callable[[Warmup], Task[Outcome]],
+        publish: Callable[[Warmup], None],
+        gradients: bool = True,
     ) -> Task[bool]:
         """Replay the answers, and then go on to the end, noting the new ones.
 
         ``publish`` is handed the warm-up once it has caught up. Returns False, having published
         nothing, if it asks for other points than it did: on another machine, or in another release.
+        ``gradients`` says whether those are noted too, which takes ``d`` times the memory.
         """
         warmup = copy.deepcopy(self.start)
         task = begin(warmup)
@@ -69,7 +74,7 @@ class Journal:
         publish(warmup)
         while points is not None:
             evaluated = yield points
-            self.answers.append(Answer.of(evaluated))
+            self.answers.append(Answer.of(evaluated, gradients))
             points = _next_request(task, evaluated)
         return True
 
@@ -88,4 +93,8 @@ def _digest(points: np.ndarray) -> int:
 def _with_points(values: Evaluated, points: np.ndarray) -> Evaluated:
     """A copy, because the stages write into what they are sent."""
     columns = values.log_prior, values.log_likelihood, values.status
-    return Evaluated(np.array(points, order="C"), *(column.copy() for column in columns))
+    return Evaluated(
+        np.array(points_of(points), order="C"),
+        *(column.copy() for column in columns),
+        gradient=None if values.gradient is None else values.gradient.copy(),
+    )

@@ -12,13 +12,15 @@ from pymc_paim._engine.warmup.default import DefaultAdaptation
 class Settings:
     """The arguments that reach the engine from either front end.
 
-    ``thrifty`` is `Warmup.thrifty` for a run without a cap on calls.
+    ``thrifty`` is `Warmup.thrifty` for a run without a cap on calls. ``saved`` says that the run
+    has a checkpoint.
     """
 
     pool_size: int | None
     adaptation: Adaptation
     transitions: int | None
     thrifty: bool = False
+    saved: bool = False
 
     @classmethod
     def check(cls, pool_size: Any, adaptation: Any, transitions: Any) -> "Settings":
