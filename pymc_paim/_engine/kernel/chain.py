@@ -1,6 +1,6 @@
 """One Metropolis-Hastings chain that proposes from a frozen pool."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
@@ -27,6 +27,11 @@ class Draws:
         Log of the mean importance weight of the draw's independent candidates.
     calls, failures
         Likelihood calls made for the draw, and those that gave NaN or raised.
+    gradients, trajectories, divergences
+        The calls that had a gradient, the Hamiltonian moves, and those that diverged. They are zero
+        unless given.
+    walker
+        Which of the chain's walkers made the draw, if it has several.
     """
 
     points: np.ndarray
@@ -37,6 +42,15 @@ class Draws:
     log_weight: np.ndarray
     calls: np.ndarray
     failures: np.ndarray
+    gradients: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    trajectories: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    divergences: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    walker: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+
+    def __post_init__(self) -> None:
+        if len(self.gradients) < len(self):
+            zeros = np.broadcast_to(np.int8(0), len(self))
+            self.gradients = self.trajectories = self.divergences = self.walker = zeros
 
     @classmethod
     def join(cls, parts: list["Draws"]) -> "Draws":
@@ -74,6 +88,10 @@ class Chain:
     def start(cls, rng: np.random.Generator, pool: Pool, plan: Plan, walkers: Evaluated) -> "Chain":
         """Start at one of the warm-up's walkers."""
         return cls(pool, plan, walkers[[int(rng.integers(len(walkers)))]], spawn(rng, 3))
+
+    def most_calls(self, n: int) -> int:
+        """The most that ``n`` more draws can cost."""
+        return n * self.plan.most_transitions
 
     def advance(self, n: int) -> Task[Draws]:
         """Make ``n`` draws. All their independent candidates are evaluated in one batch."""

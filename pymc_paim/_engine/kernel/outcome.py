@@ -3,8 +3,29 @@
 from dataclasses import dataclass
 
 from pymc_paim._engine.kernel.batch import Batch
+from pymc_paim._engine.kernel.local.ensemble import Ensemble
+from pymc_paim._engine.kernel.local.kernel import Kernel
 from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.tasks import Evaluated
+
+
+@dataclass(eq=False)
+class LocalMoves:
+    """A tuned kernel, for a posterior that the pool alone does not fit.
+
+    Attributes
+    ----------
+    kernel : Kernel
+    ensemble : Ensemble
+        Walkers in the posterior, which a chain goes on with.
+    independent_calls, local_calls : float
+        What one effective draw took in warm-up: of independent candidates, and of the kernel.
+    """
+
+    kernel: Kernel
+    ensemble: Ensemble
+    independent_calls: float
+    local_calls: float
 
 
 @dataclass(eq=False)
@@ -23,6 +44,8 @@ class Outcome:
         False if the rule ran out of calls, rounds or members before it had finished.
     local_step : float
         Step size for local moves, or 0 if the rule wants none.
+    local : LocalMoves or None
+        If set, the chain is an ensemble that moves locally between the pool's candidates.
     """
 
     pool: Pool
@@ -30,3 +53,4 @@ class Outcome:
     batches: list[Batch]
     settled: bool
     local_step: float = 0.0
+    local: LocalMoves | None = None
