@@ -14,11 +14,13 @@ import numpy as np
 
 from pymc_paim._engine import pool, tasks
 from pymc_paim._engine.kernel import batch, chain, outcome, plan
+from pymc_paim._engine.kernel.local import chain as local_chain
+from pymc_paim._engine.kernel.local import ensemble, kernel, symmetry
 from pymc_paim._engine.run import follow, replay, run, standing
 from pymc_paim._engine.warmup import adaptation
 from pymc_paim._engine.warmup.archive import Archive
 from pymc_paim._engine.warmup.search import findings
-from pymc_paim._proposals import mixture
+from pymc_paim._proposals import frame, mixture
 from pymc_paim._proposals.stored import STORED as SHAPE_TYPES
 
 # A stored name stays when its class is renamed or moved, and is never given to another.
@@ -38,6 +40,13 @@ RUN_TYPES: dict[str, type] = {
     "Evaluated": tasks.Evaluated,
     "Tally": tasks.Tally,
     "SearchRecord": findings.SearchRecord,
+    "LocalMoves": outcome.LocalMoves,
+    "LocalChain": local_chain.LocalChain,
+    "Kernel": kernel.Kernel,
+    "Flows": kernel.Flows,
+    "Frame": frame.Frame,
+    "LocalEnsemble": ensemble.Ensemble,
+    "Symmetry": symmetry.Symmetry,
 }
 # In the step method's ``sampling_state``, and never in a checkpoint.
 STEP_TYPES: dict[str, type] = {"step.Standing": standing.Standing, "step.Follower": follow.Follower}

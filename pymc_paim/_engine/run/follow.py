@@ -9,7 +9,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_paim._engine.kernel.chain import Chain, Draws
-from pymc_paim._engine.kernel.plan import Plan
+from pymc_paim._engine.kernel.local.chain import LocalChain
+from pymc_paim._engine.kernel.plan import AUTOCORRELATION, LONGEST_STEP, Plan
 from pymc_paim._engine.run.budget import FEWEST_WARMUP_CALLS
 from pymc_paim._engine.run.settings import Settings
 from pymc_paim._engine.space import Space
@@ -27,6 +28,8 @@ FIRST_WINDOW = 10
 FRESH_STARTS = (10, 160, 40, 640)
 # Below this rate of independent moves, the target has moved off the pool.
 FAIR_ACCEPTANCE = 0.3
+# Tuned local moves are accepted less often by design, so each counts this many times.
+LOCAL_WORTH = 2.0
 # The chance that no independent candidate of a draw is accepted, as far as these bounds on their
 # number allow. The other steps wait meanwhile, so a draw is shorter than that of a whole model.
 STAYING, FEWEST_INDEPENDENT, MOST_INDEPENDENT, MOST_LOCAL = 0.1, 3, 16, 24
@@ -44,6 +47,18 @@ def plan_beside_others(acceptance: float, step: float, dimension: int) -> Plan:
     return Plan(int(np.clip(np.ceil(wanted), FEWEST_INDEPENDENT, MOST_INDEPENDENT)), local, step)
 
 
+def chain_beside_others(
+    rng: np.random.Generator, outcome: Outcome, settings: Settings
+) -> Chain | LocalChain:
+    """The other steps see one point, so local moves are left with one walker."""
+    if outcome.local is not None:
+        chain = LocalChain.start(rng, outcome, settings.transitions, AUTOCORRELATION)
+        chain.current = outcome.walkers[[int(rng.integers(len(outcome.walkers)))]]
+        return chain
+    plan = plan_beside_others(0.0, LONGEST_STEP, outcome.pool.members.dimension)
+    return Chain.start(rng, outcome.pool, plan.scaled_to(settings.transitions), outcome.walkers)
+
+
 @dataclass(eq=False)
 class Follower:
     """What a chain has learnt during tuning.
@@ -53,7 +68,7 @@ class Follower:
     members : Mixture
         The active members of the latest warm-up.
     points, acceptances : list
-        The state and the independent acceptance rate of each draw so far.
+        The state of each draw so far, and the acceptance rate of the moves that it relies on.
     """
 
     members: Mixture
@@ -67,7 +82,7 @@ class Follower:
 
     def learn(
         self,
-        chain: Chain,
+        chain: Chain | LocalChain,
         draw: Draws,
         rng: np.random.Generator,
         settings: Settings,
@@ -76,12 +91,16 @@ class Follower:
     ) -> Task[Warmup | None]:
         """Take note of one tuning draw, and adapt the chain if it ends a window.
 
-        Returns the new warm-up, if there was one. It makes at most ``budget`` calls.
+        Returns the new warm-up, if there was one. It makes at most ``budget`` calls. If it or the
+        chain has local moves, the caller must start a new chain from it.
         """
         self.points.append(draw.points[0])
-        self.acceptances.append(float(draw.independent_moves[0] / chain.plan.independent))
         count, plan = len(self.points), chain.plan
-        if plan.local:
+        moves, tried = draw.independent_moves[0], plan.independent
+        if isinstance(chain, LocalChain):
+            moves, tried = moves + draw.local_moves[0], draw.transitions[0] / LOCAL_WORTH
+        self.acceptances.append(float(moves / tried))
+        if plan.local and isinstance(chain, Chain):
             step = adjust_step(plan.step, draw.local_moves[0] / plan.local, gain=2 / count**0.5)
             chain.plan = replace(plan, step=step)
         if count % FIRST_WINDOW or (count // FIRST_WINDOW).bit_count() > 1:
@@ -98,10 +117,10 @@ class Follower:
         self.refit(chain, settings)
         return warmup
 
-    def refit(self, chain: Chain, settings: Settings) -> None:
+    def refit(self, chain: Chain | LocalChain, settings: Settings) -> None:
         """Propose both from the warm-up's members and from their fit to the recent draws."""
         count = len(self.points)
-        if count < FIRST_WINDOW:
+        if count < FIRST_WINDOW or isinstance(chain, LocalChain):
             return
         points = np.array(self.points[count // 2 :])
         weights = np.full(len(points), 1 / len(points))

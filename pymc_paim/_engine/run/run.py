@@ -1,5 +1,6 @@
 """The life cycle of pools and chains, for both front ends."""
 
+import bisect
 import math
 from dataclasses import dataclass, field
 from functools import partial
@@ -7,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from pymc_paim._engine.kernel.chain import Chain, Draws
+from pymc_paim._engine.kernel.local.chain import LocalChain
 from pymc_paim._engine.kernel.plan import AUTOCORRELATION, BENT_AUTOCORRELATION, Plan
 from pymc_paim._engine.run.budget import FEWEST_WARMUP_CALLS, warmup_calls
 from pymc_paim._engine.run.merge import merge
@@ -40,7 +42,7 @@ class Run:
     max_calls : int or None
     draws : list of list of Draws
         Each chain's draws, in blocks.
-    chains : list of Chain
+    chains : list of Chain or LocalChain
         Empty until the warm-ups have finished.
     merging, sampling : Tally
         The calls made after the warm-ups: for all the chains, and for one of them.
@@ -53,7 +55,7 @@ class Run:
     journals: list[Journal | None]
     max_calls: int | None
     draws: list[list[Draws]]
-    chains: list[Chain] = field(default_factory=list)
+    chains: list[Chain | LocalChain] = field(default_factory=list)
     merging: Tally = field(default_factory=Tally)
     sampling: Tally = field(default_factory=Tally)
     cap_raised: bool = False
@@ -116,14 +118,18 @@ class Run:
         """As many of these further draws as are sure to fit under the cap."""
         if self.max_calls is None:
             return draws
-        calls_a_draw = sum(chain.plan.most_transitions for chain in self.chains)
-        return min(draws, int(self.calls_left) // calls_a_draw)
+
+        def most_calls(n: int) -> int:
+            return sum(chain.most_calls(n) for chain in self.chains)
+
+        return bisect.bisect_right(range(1, draws + 1), self.calls_left, key=most_calls)
 
     def warm_up(self, index: int, settings: Settings, space: Space) -> Task[None]:
         """Finish one pool's warm-up: by replay if that matches, or else from what it had learnt."""
         begin = partial(settings.adaptation.complete, space=space)
         while (journal := self.journals[index]) is not None:
-            if (yield from journal.follow(begin, partial(self.warmups.__setitem__, index))):
+            publish = partial(self.warmups.__setitem__, index)
+            if (yield from journal.follow(begin, publish, gradients=settings.saved)):
                 self.journals[index] = None
             else:
                 self._restart(index, self.warmups[index].successor())
@@ -132,12 +138,24 @@ class Run:
         self, settings: Settings, autocorrelation: float = AUTOCORRELATION
     ) -> Task[None]:
         """Merge the pools, whose warm-ups have finished, and start the chains."""
+        if any(outcome.local for outcome in self.outcomes):
+            # Walkers are tuned together with their pool, so each chain keeps its own warm-up's.
+            outcomes = self.outcomes * (len(self.draws) // len(self.outcomes))
+            self.chains = [self._chain_from(own, settings, autocorrelation) for own in outcomes]
+            return
         size = int(min(MERGE_CALLS, MERGE_PART * (self.max_calls or math.inf), self.calls_left))
         merged = yield from counted(merge(self.rng, self.outcomes, size), self.merging)
-        if merged.pool.proposal.is_bent.any() and not self.warmups[0].thrifty:
+        self.chains = [self._chain_from(merged, settings, autocorrelation) for _ in self.draws]
+
+    def _chain_from(
+        self, outcome: Outcome, settings: Settings, autocorrelation: float
+    ) -> Chain | LocalChain:
+        if outcome.local is not None:
+            return LocalChain.start(self.rng, outcome, settings.transitions, autocorrelation)
+        if outcome.pool.proposal.is_bent.any() and not self.warmups[0].thrifty:
             autocorrelation = BENT_AUTOCORRELATION
-        plan = Plan.choose(merged, settings.transitions, autocorrelation)
-        self.chains = [Chain.start(self.rng, merged.pool, plan, merged.walkers) for _ in self.draws]
+        plan = Plan.choose(outcome, settings.transitions, autocorrelation)
+        return Chain.start(self.rng, outcome.pool, plan, outcome.walkers)
 
     def fit_to_cap(self, settings: Settings, draws: int, binding: bool) -> None:
         """Make a draw as cheap as this many in each chain require.
@@ -147,15 +165,17 @@ class Run:
         """
         if self.max_calls is None:
             return
-        each, plan = self.calls_left / (draws * len(self.chains)), self.chains[0].plan
-        if binding and each >= (settings.transitions or 1):
-            plan = plan.within(int(each))
-        elif settings.transitions is None:
-            plan = plan.thinned_to(max(1, math.ceil(each - SPARE_TRANSITIONS)))
-        if plan.most_transitions * len(self.chains) > self.calls_left:
-            plan = Plan(1)
+        calls = self.calls_left / len(self.chains)
         for chain in self.chains:
-            chain.plan = plan
+            each, plan = calls / draws, chain.plan
+            if isinstance(chain, LocalChain):
+                chain.fit_to(draws, int(calls))
+                continue
+            if binding and each >= (settings.transitions or 1):
+                plan = plan.within(int(each))
+            elif settings.transitions is None:
+                plan = plan.thinned_to(max(1, math.ceil(each - SPARE_TRANSITIONS)))
+            chain.plan = plan if plan.most_transitions <= calls else Plan(1)
 
     def advance(self, draws: int) -> Task[list[Draws]]:
         """A block of draws from every chain. How a run is cut into blocks does not change it."""

@@ -42,6 +42,10 @@ class Warmup:
     thrifty : bool
         Whether time may be spent to save calls: they are capped, or counted towards a target ESS,
         or made to Python code. The clock must not decide, or it would change the draws.
+    is_local : bool
+        Whether it has gone on to tune local moves.
+    has_wrong_gradient : bool
+        Whether it found the model's gradient wrong, and does without.
     """
 
     rng: np.random.Generator
@@ -55,6 +59,8 @@ class Warmup:
     outcome: Outcome | None = None
     earlier: Tally = field(default_factory=Tally)
     thrifty: bool = False
+    is_local: bool = False
+    has_wrong_gradient: bool = False
 
     @property
     def total(self) -> Tally:
@@ -96,6 +102,7 @@ class Warmup:
             history=list(self.history),
             archive=Archive(self.archive.stored()),
             outcome=None,
+            is_local=False,
             earlier=self.total,
         )
 

@@ -32,9 +32,12 @@ class Archive:
         """Take a copy of the points that have positive density."""
         self._recent.append(evaluated[evaluated.log_density > -np.inf])
         self._numbers += self._recent[-1].points.size
-        while self._numbers > MOST_NUMBERS and len(self._recent) > 1:
-            self._numbers -= self._recent[0].points.size
-            older = Evaluated.join([*self._older, self._recent.popleft()])
+        if self._numbers > MOST_NUMBERS and len(self._recent) > 1:
+            # Many go at once, or every small batch would pay for a sort.
+            while self._numbers > MOST_NUMBERS * 3 / 4 and len(self._recent) > 1:
+                self._numbers -= self._recent[0].points.size
+                self._older.append(self._recent.popleft())
+            older = Evaluated.join(self._older)
             self._older = [older[np.argsort(-older.log_density, kind="stable")[:HIGHEST]]]
 
     def recall(self) -> Evaluated:
@@ -51,7 +54,7 @@ class Archive:
         return Evaluated.join([known[np.sort(older)], known[-latest:]])
 
     def watching(self, task: Task[Result]) -> Task[Result]:
-        """The same task, with every answer added on its way."""
+        """The same task, with its answers added on their way, but for those along trajectories."""
         answer: Any = None
         while True:
             try:
@@ -59,4 +62,5 @@ class Archive:
             except StopIteration as stop:
                 return stop.value
             answer = yield points
-            self.add(answer)
+            if answer.gradient is None:
+                self.add(answer)

@@ -77,7 +77,9 @@ class Annealing:
         """Raise the power, refit the pool and move the walkers, until the power is 1."""
         fit, path, warmup = self.fit, self.path, self.fit.warmup
         keep = np.clip(fit.walkers / len(self.sample), FIRST_KEPT_ESS, KEPT_ESS)
+        first = warmup.tally.calls
         for step in range(1, MOST_STEPS + 1):
+            fit.patience.review_annealing(warmup.tally.calls - first)
             if path.power <= FRINGE_POWER:
                 self.fringe = self.pool.members[self.pool.active]
             gaps, before = path.gap(self.sample), path.power

@@ -44,7 +44,7 @@ def approach(fit: Fit, pool: Pool, findings: Findings, must: bool) -> Task[Settl
     warmup, memory, d = fit.warmup, fit.memory, fit.space.dimension
     batch = yield from fit.draw(_with_halos(pool, findings.reference.scale), fit.batch)
     quality = Quality.of(batch.log_weights)
-    warmup.record(pool, 1.0, quality.acceptance, quality.log_evidence)
+    fit.record(pool, quality)
     wanted = max(WEIGHTS_ENOUGH ** max(1, d / FEW_DIMENSIONS), FEWEST_EFFECTIVE / quality.count)
     if quality.ess_per_transition < CROOKED:
         pool = yield from skew(fit, pool)
@@ -108,12 +108,14 @@ def _regress(fit: Fit, pool: Pool, quality: Quality) -> Task[tuple[Pool, Quality
     for _ in range(MOST_ROUNDS):
         if fit.warmup.calls_left < 2 * fit.batch:
             break
+        if not pool.members.is_bent.any() or len(fit.acceptances) > 1:  # slices get one trial
+            fit.patience.before_map(pool, quality.acceptance)
         fit.bender.wake()
         members = _narrowed(pool.members, fit.memory.batches[-1])
         pool = make_pool(fit.bender.bend(members, *fit.memory.examples(POSTERIOR)), pool.bulk)
         batch = yield from fit.draw(pool.proposal, fit.batch)
         quality = Quality.of(batch.log_weights)
-        fit.warmup.record(pool, 1.0, quality.acceptance, quality.log_evidence)
+        fit.record(pool, quality)
         # Unlike the mean weight, its upper quartile shows progress long before the fit is usable.
         level = np.quantile(batch.log_weights, 0.75, method="lower")
         best, idle = max(best, level), 0 if level > best + PROGRESS else idle + 1

@@ -1,17 +1,20 @@
 """What all stages of a fit share."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import ndtri
 
 from pymc_paim._engine.kernel.batch import Batch, draw_batch
+from pymc_paim._engine.kernel.weights import Quality
+from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Task
 from pymc_paim._engine.warmup.adaptation import Warmup
 from pymc_paim._engine.warmup.fit.bend import Bender
 from pymc_paim._engine.warmup.fit.memory import Memory
 from pymc_paim._engine.warmup.fit.walkers import POSTERIOR
+from pymc_paim._engine.warmup.patience import Patience
 from pymc_paim._engine.warmup.search.findings import Findings
 from pymc_paim._proposals.maps.starts import Structure
 from pymc_paim._proposals.mixture import Mixture
@@ -38,6 +41,8 @@ class Fit:
     memory : Memory
     walkers, batch : int
         The number of walkers, and of candidates in the first batches.
+    acceptances : list of float
+        Of each pool that has been tried on the posterior.
     """
 
     warmup: Warmup
@@ -46,6 +51,7 @@ class Fit:
     memory: Memory
     walkers: int
     batch: int
+    acceptances: list[float] = field(default_factory=list)
 
     @classmethod
     def start(cls, warmup: Warmup, space: Space, findings: Findings | None) -> "Fit":
@@ -66,14 +72,24 @@ class Fit:
             warmup.effort * max(WALKERS, WALKERS_A_DIMENSION * d), left / SWEEPS_IN_BUDGET
         )
         batch = min(max(BATCH, BATCH_A_DIMENSION * d), left / BATCHES_IN_BUDGET)
-        sizes = (int(max(FEWEST_POINTS, size)) for size in (walkers, batch))
         return cls(
             warmup,
             space,
             Bender(structure, symmetries, warmup.most_members, warmup.thrifty),
             Memory(symmetries),
-            *sizes,
+            int(max(FEWEST_POINTS, walkers)),
+            int(max(FEWEST_POINTS, batch)),
         )
+
+    @property
+    def patience(self) -> Patience:
+        return Patience(self.warmup, self.space)
+
+    def record(self, pool: Pool, quality: Quality) -> None:
+        """Note how a pool did on the posterior. That can end the fit: see `Patience`."""
+        self.warmup.record(pool, 1.0, quality.acceptance, quality.log_evidence)
+        self.acceptances.append(quality.acceptance)
+        self.patience.review_fit(pool, self.acceptances)
 
     def closer(self, members: Mixture, moved: Mixture) -> Mixture:
         """The moved members, or the old shapes with the new shares if the values favour those.

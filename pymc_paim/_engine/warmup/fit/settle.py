@@ -89,12 +89,12 @@ class Settling:
             good = quality.ess_per_transition >= GOOD
             # Where the budget allows no further round, a good pool has done all that was asked.
             settled |= spent and good and not quality.stuck > CLEARLY_STUCK
-            last = settled or spent or len(self.progress) >= MOST_ROUNDS
+            last = settled or spent or self.progress.is_lost or len(self.progress) >= MOST_ROUNDS
             # The last batch is paid for, so learn from it. A lone map would be left as it is.
             lone = self.pool.members[self.pool.active].is_bent.tolist() == [True]
             if last and settled and good and not (lone and warmup.budget is None):
                 self._refit(None, last=True)
-            warmup.record(self.pool, 1.0, quality.acceptance, quality.log_evidence)
+            fit.record(self.pool, quality)
             if last:
                 step = 0.0 if at_noise else self.walkers.step
                 return Outcome(self.pool, self.walkers.states, [batch], settled, step)

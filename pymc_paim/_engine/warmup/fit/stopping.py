@@ -48,18 +48,21 @@ class Progress:
         """One refit is trusted only if it came close to the limit: one scout sees too little."""
         return self.qualities[-1].ess_per_transition >= (GOOD if len(self) > 2 else VERY_GOOD)
 
+    @property
+    def is_lost(self) -> bool:
+        """Whether the weights have long said nothing, though the walkers are at rest."""
+        recent = self.qualities[-REST_ROUNDS:]
+        if len(self) <= PATIENT_ROUNDS + 1 or any(quality.stuck <= LOST for quality in recent):
+            return False
+        return abs(self.levels[-1] - self.levels[-REST_ROUNDS]) < AT_REST * self.spread
+
     def is_settled(self, noisy: bool) -> bool:
         """Whether the evidence holds still, and the fit is good or no longer improving.
 
         ``noisy`` says that the likelihood is a random estimate, whose large weights no fit removes.
         """
         last, rounds = self.qualities[-1], len(self)
-        if last.stuck > LOST:
-            recent = self.qualities[-REST_ROUNDS:]
-            if rounds <= PATIENT_ROUNDS + 1 or any(quality.stuck <= LOST for quality in recent):
-                return False
-            return abs(self.levels[-1] - self.levels[-REST_ROUNDS]) < AT_REST * self.spread
-        if rounds < 2:
+        if last.stuck > LOST or rounds < 2:
             return False
         before = self.qualities[-2]
         error = np.hypot(last.standard_error, before.standard_error)

@@ -38,6 +38,8 @@ ORDER = 6
 POINTS = 9, 18, 36, 72
 # Differences that a halving divides by more than this belong to a steep, smooth function.
 STEADY = 8.0
+# Differences under this part of a line's fall may be the rounding of its far ends.
+ROUNDING_PART = 1e-9
 # The calls that give the spread at one place.
 REPEATS = 16
 # Over this part of the line, no hill that a search could resolve changes the density.
@@ -143,7 +145,9 @@ def _noise_along(point: np.ndarray, reach: np.ndarray) -> Task[float]:
         # The first few differences overlap, so their median is too often small by chance.
         if sd < NEGLIGIBLE and (count > POINTS[0] or sizes.max() < NEGLIGIBLE):
             return 0.0
-    return sd if coarse / STEADY < sd < np.inf else 0.0
+    # A line that leaves the peak far behind shows only the rounding of the huge values out there.
+    depth = np.ptp(values[np.isfinite(values)]) if len(sizes) else 0.0
+    return sd if max(coarse / STEADY, ROUNDING_PART * depth) < sd < np.inf else 0.0
 
 
 def _uneven(count: int) -> np.ndarray:

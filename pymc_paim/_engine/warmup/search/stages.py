@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_paim._engine.space import Space
-from pymc_paim._engine.tasks import Evaluated, Tally, Task, counted
+from pymc_paim._engine.tasks import Evaluated, Tally, Task, counted, translated
 from pymc_paim._engine.warmup.adaptation import Warmup
 from pymc_paim._engine.warmup.search.climb import MARGIN, NARROWED
 from pymc_paim._engine.warmup.search.findings import Findings, Modes, Reference, SearchRecord
@@ -30,9 +30,15 @@ LONELY_PART = 0.5
 
 
 def find_modes(
-    warmup: Warmup, space: Space, show: Callable[[Findings], None] = lambda findings: None
+    warmup: Warmup,
+    space: Space,
+    show: Callable[[Findings], None] = lambda findings: None,
+    review: tuple[float, Callable[[Findings], Task[None]]] | None = None,
 ) -> Task[Findings]:
-    """Scatter points and climb from them. ``show`` is given the findings after each stage."""
+    """Scatter points and climb from them. ``show`` is given the findings after each stage.
+
+    ``review`` is a number of calls, and a task that is given the findings when they have been made.
+    """
     d, budget = space.dimension, np.inf if warmup.budget is None else warmup.budget
     usual = int(warmup.effort * np.interp(d, list(SCATTER), list(SCATTER.values())))
     count = int(min(usual, max(FEWEST_POINTS, SCATTER_PART * budget)))
@@ -43,12 +49,19 @@ def find_modes(
     def report() -> None:
         show(_findings(search, scattered, images))
 
+    def ask(points: np.ndarray) -> Task[Evaluated]:
+        nonlocal review
+        if review is not None and search.calls + len(points) > review[0]:
+            (_, look), review = review, None
+            yield from look(_findings(search, scattered, images))
+        return (yield points)
+
     report()
     if space.integer.all() and not space.noisy:
         found = scattered.found
         search.noise = yield from measure_fresh_noise(found.points[found.log_density.argmax()])
     elif not space.noisy:
-        task = _explore(search, scattered, images, report)
+        task = translated(_explore(search, scattered, images, report), ask)
         if len(scattered.floors):
             task = without_floors(task, scattered.floors)
         if warmup.budget is not None:

@@ -1,0 +1,156 @@
+"""The order of the stages that tune local moves.
+
+Walkers start in the bulk of the posterior. At first they stay apart, each in its mode, and frames
+are fitted to their clusters. Then they also jump between modes, and the pool is fitted to where
+they have been. A last window, with all else frozen, measures what an effective draw costs.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_paim._engine.kernel.batch import draw_batch
+from pymc_paim._engine.kernel.local import kernel as kinds
+from pymc_paim._engine.kernel.outcome import LocalMoves, Outcome
+from pymc_paim._engine.pool import Pool
+from pymc_paim._engine.space import Space
+from pymc_paim._engine.tasks import Task
+from pymc_paim._engine.warmup.adaptation import Warmup
+from pymc_paim._engine.warmup.local import blend
+from pymc_paim._engine.warmup.local.flows import has_bottomless_neck
+from pymc_paim._engine.warmup.local.members import fit_pool
+from pymc_paim._engine.warmup.local.start import start_afresh, start_in_pool
+from pymc_paim._engine.warmup.local.tuning import Tuning, refit, regroup, score
+from pymc_paim._engine.warmup.local.window import Sweep, Window, run_window
+from pymc_paim._engine.warmup.patience import ARRIVED, FEWEST_CALLS
+from pymc_paim._engine.warmup.search.improper import check_tails
+
+# The sweeps of each window while the walkers stay apart, and then while they jump.
+APART = 8, 12, 20
+JUMPING = 32, 40
+# The sweeps of the last window.
+MEASURING = 40
+# A stage's last window is repeated while the walkers drift, at most so often in all.
+MOST_REPEATS = 12
+# Sweeps that cost more calls than this are fewer by this power of the excess, down to a least.
+USUAL_SWEEP = 12
+THINNING = 0.6
+FEWEST_SWEEPS = 4
+# A window takes at most this part of what is left of a budget, and its differences as much again.
+BUDGET_PART = 0.25
+# The walkers drift if their mean log density moves by this many of its standard deviations.
+DRIFT = 0.7
+# And by this many standard errors.
+DRIFT_ERRORS = 4.0
+# The schedule repeats after this many sweeps: enough for every length, axis and flow.
+SCHEDULED_SWEEPS = 48
+# The candidates on which the final pool is tried, for the record.
+TRIAL_CALLS = 100
+
+
+def tune_local_moves(
+    warmup: Warmup, space: Space, known: np.ndarray, pool: Pool | None
+) -> Task[Outcome]:
+    """Tune local moves, and the pool beside them.
+
+    Parameters
+    ----------
+    known : ndarray, shape (m, d)
+        Points that may lie in modes.
+    pool : Pool or None
+        One that roughly fits the posterior. The walkers start from it, and if it fits well it is
+        kept as it is.
+    """
+    rng = warmup.rng
+    tuning = None if pool is None else (yield from start_in_pool(warmup, space, pool))
+    if tuning is None:
+        pool, tuning = None, (yield from start_afresh(warmup, space, known))
+    is_kept = pool is not None and tuning.blend.acceptance >= ARRIVED
+
+    def run(tuning: Tuning, count: int, jumping: bool) -> Task[Window]:
+        sweeps, proposal = _affordable(warmup, tuning, count, jumping), tuning.pool.proposal
+        window = yield from run_window(rng, tuning.ensemble, tuning.kernel, proposal, sweeps)
+        rates = window.acceptance.get(kinds.INDEPENDENT)
+        warmup.record(tuning.pool, 1.0, np.nan if rates is None else rates.mean())
+        # This pool may cover only one copy of a symmetric mode, so no fit must go on from it.
+        warmup.pool = None
+        return window
+
+    # Without a gradient, frames learn little from how far the walkers have moved.
+    apart, together = (APART, JUMPING) if tuning.blend.gradient else (APART[:2], JUMPING[:1])
+    if pool is not None:
+        apart, together = (), APART if is_kept else (*APART[:2], *together)
+    window, repeats = None, MOST_REPEATS
+    for jumping, counts in (False, list(apart)), (True, list(together)):
+        while counts:
+            count, before = counts.pop(0), window
+            window = yield from run(tuning, count, jumping)
+            scored = yield from score(rng, tuning, window, BUDGET_PART * warmup.calls_left)
+            if jumping:
+                tuning = refit(space, tuning, window, scored)
+            else:
+                tuning = regroup(rng, space, tuning, window, scored)
+            if not is_kept:
+                visited = window.points if jumping else None
+                tuning = replace(tuning, pool=fit_pool(warmup, tuning.kernel, visited, pool))
+            is_late = _is_drifting(window, before) or _is_lame(tuning, window)
+            if is_late and repeats and not counts and warmup.calls_left > FEWEST_CALLS:
+                counts, repeats = [count], repeats - 1
+
+    assert window is not None
+    whole = tuning.pool.members[tuning.pool.active].enclosure(np.inf)
+    yield from check_tails(space, whole.centre, whole.factor, window.heights.mean())
+    is_bottomless = yield from has_bottomless_neck(space, tuning.ensemble, tuning.hierarchy)
+    before, window = window, (yield from run(tuning, MEASURING, jumping=True))
+    is_short = len(window.points) <= FEWEST_SWEEPS
+    settled = not (is_bottomless or is_short or _is_drifting(window, before))
+    batch = yield from draw_batch(rng, tuning.pool.proposal, TRIAL_CALLS)
+    local = _frozen(tuning, window)
+    return Outcome(tuning.pool, tuning.ensemble.states, [batch], settled, local=local)
+
+
+def _affordable(warmup: Warmup, tuning: Tuning, count: int, jumping: bool) -> list[Sweep]:
+    """About ``count`` sweeps, or fewer if they are long or the calls are few."""
+    symmetric = tuning.ensemble.symmetry is not None
+    sweeps = tuning.blend.sweeps(tuning.kernel, count, symmetric, jumping)
+    each = blend.cost(sweeps) / count
+    wanted = max(FEWEST_SWEEPS + 2, count * min(1, USUAL_SWEEP / each) ** THINNING)
+    most = BUDGET_PART * warmup.calls_left / each / len(tuning.ensemble)
+    return sweeps[: round(max(2, min(wanted, most)))]
+
+
+def _is_drifting(window: Window, before: Window | None) -> bool:
+    """Whether the walkers' log density has moved, within a window or since the last one's end."""
+    first, last = (half.mean(axis=0) for half in np.array_split(window.heights, 2))
+    earlier = first if before is None else before.heights[len(before.heights) // 2 :].mean(axis=0)
+    # The log density of a Gaussian has a variance of half its dimension.
+    least = DRIFT * np.sqrt(window.points.shape[2] / 2)
+    return any(
+        abs(change.mean()) > max(least, DRIFT_ERRORS * change.std() / np.sqrt(len(change)))
+        for change in (last - first, last - earlier)
+    )
+
+
+def _is_lame(tuning: Tuning, window: Window) -> bool:
+    """Whether Crank-Nicolson steps were no longer than those of a random walk in a fair frame."""
+    step = window.kernel.steps[kinds.CRANK_NICOLSON][0]
+    return not tuning.blend.gradient and bool(step < len(tuning.kernel.smooth) ** -0.5)
+
+
+def _frozen(tuning: Tuning, window: Window) -> LocalMoves:
+    """The kernel of the last window, and what an effective draw took of its calls."""
+    count = SCHEDULED_SWEEPS
+    symmetric = tuning.ensemble.symmetry is not None
+    final = tuning.blend.after(window, tuning.blend.duration / blend.QUARTER_TURN)
+    sweeps = final.sweeps(window.kernel, count, symmetric, jumping=True)
+    moves = np.array([entry for sweep in sweeps for entry in sweep])
+    independent = moves[:, 0] == kinds.INDEPENDENT
+    candidates = moves[independent, 1].sum()
+    # One walker that lingers can double the estimate of a short window, so the last two are used.
+    time, worthwhile = min(final.time, tuning.blend.time) / count, final.pays(candidates / count)
+    return LocalMoves(
+        replace(window.kernel, schedule=moves[~independent]),
+        tuning.ensemble,
+        time * candidates * worthwhile,
+        time * (blend.cost(sweeps) - candidates),
+    )

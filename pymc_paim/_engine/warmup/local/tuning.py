@@ -1,0 +1,184 @@
+"""Learn frames, flows and step sizes from what the walkers have seen."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_paim._engine.kernel.local import kernel as kinds
+from pymc_paim._engine.kernel.local.ensemble import Ensemble
+from pymc_paim._engine.kernel.local.kernel import Flows, Kernel
+from pymc_paim._engine.pool import Pool
+from pymc_paim._engine.space import Space
+from pymc_paim._engine.tasks import Task, translated
+from pymc_paim._engine.warmup.local import blend, modes
+from pymc_paim._engine.warmup.local.descent import mass_margin
+from pymc_paim._engine.warmup.local.flows import learn_flows
+from pymc_paim._engine.warmup.local.scores import differences
+from pymc_paim._engine.warmup.local.window import Window
+from pymc_paim._proposals.frame import Frame
+
+# Without a gradient, differences are taken at this many points for each dimension. With fewer, a
+# frame needs more rounds than they save.
+SCORES_A_DIMENSION = 3
+FEWEST_SCORES = 64
+# Those points keep this part of a walker's offset from its frame's centre.
+KEPT_PART = 0.5
+# Such a point is left out if its score is this many times as long as the median one.
+OUTLIER = 1.6
+# Lengths vary more in few dimensions, so the bound is at least this over the root of their number.
+FEW_OUTLIERS = 6.0
+# A walker is stuck if it moved less than this part as often as the others.
+STUCK_PART = 0.25
+# The fewest points that a frame is refitted to.
+FEWEST_POINTS = 5
+# Labels are no longer kept in order once that has refused this part of the moves.
+MOST_REFUSED = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """``n`` points at or near walkers, their ``(n, d)`` scores, and the walker of each."""
+
+    points: np.ndarray
+    scores: np.ndarray
+    walkers: np.ndarray
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Scored":
+        return Scored(self.points[rows], self.scores[rows], self.walkers[rows])
+
+    def followed_by(self, later: "Scored") -> "Scored":
+        pairs = zip(vars(self).values(), vars(later).values(), strict=True)
+        return Scored(*map(np.concatenate, pairs))
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """Local moves, part of the way through their warm-up.
+
+    Attributes
+    ----------
+    ensemble : Ensemble
+    kernel : Kernel
+    pool : Pool
+    blend : Blend
+    hierarchy : Flows
+        Those that were read from the prior. The kernel's begin with them.
+    scored : Scored or None
+        What the frames were last fitted to.
+    """
+
+    ensemble: Ensemble
+    kernel: Kernel
+    pool: Pool
+    blend: blend.Blend
+    hierarchy: Flows
+    scored: Scored | None = None
+
+
+def score(rng: np.random.Generator, tuning: Tuning, window: Window, calls: float) -> Task[Scored]:
+    """A window's points with their scores, but for the first, which may be on their way.
+
+    Without a gradient, scores cost up to ``calls``. The walkers then move too slowly to spread out
+    in every direction, so their points are first mixed with draws from their frames.
+    """
+    kernel, ensemble, (n, w, d) = window.kernel, tuning.ensemble, window.points.shape
+    rows = np.arange(n // 4 * w, n * w)
+    points, scores = window.points.reshape(-1, d)[rows], window.scores.reshape(-1, d)[rows]
+    if not tuning.blend.gradient:
+        count = max(FEWEST_SCORES, SCORES_A_DIMENSION * d) * len(kernel.frames) ** 0.5
+        spaced = np.linspace(0, len(rows) - 1, int(max(1, min(count, calls / (d + 1))))).astype(int)
+        rows, points = rows[spaced], points[spaced]
+        chosen = kernel.log_responsibilities(points).argmax(axis=1)
+        scales = np.array([frame.scale for frame in kernel.frames])[chosen]
+        for k, frame in enumerate(kernel.frames):
+            white = frame.whiten(points[chosen == k])
+            fresh = KEPT_PART * white + np.sqrt(1 - KEPT_PART**2) * rng.normal(size=white.shape)
+            points[chosen == k] += frame.offsets(fresh - white) * kernel.smooth
+        images = ensemble.images[rows % w]
+        heights = (yield from ensemble.evaluate(points, images=images)).log_density
+        images = np.repeat(images, kernel.smooth.sum(), axis=0)
+        task = differences(points, heights, scales, kernel.smooth)
+        scores = yield from translated(task, lambda at: ensemble.evaluate(at, images=images))
+    scored = Scored(points, scores, rows % w)[np.isfinite(scores).all(axis=1)]
+    return scored if tuning.blend.gradient or not len(scored.points) else _without_outliers(scored)
+
+
+def _without_outliers(scored: Scored) -> Scored:
+    """A point that was mixed into a neck or a wall has a score that would outweigh the others."""
+    offsets = np.abs(scored.scores - np.median(scored.scores, axis=0))
+    sizes = np.linalg.norm(np.nan_to_num(offsets / np.median(offsets, axis=0), posinf=0), axis=1)
+    return scored[sizes <= max(OUTLIER, FEW_OUTLIERS / offsets.shape[1] ** 0.5) * np.median(sizes)]
+
+
+def regroup(
+    rng: np.random.Generator, space: Space, tuning: Tuning, window: Window, scored: Scored
+) -> Tuning:
+    """Cluster the walkers anew, and fit a frame to each mode.
+
+    Walkers that are stuck, or in a mode of no weight, give way to copies of the others.
+    """
+    kernel, late = window.kernel, window.points[len(window.points) // 4 :]
+    before = kernel.log_responsibilities(late[-1]).argmax(axis=1)
+    least = np.array([frame.widths for frame in kernel.frames])[before] / 2
+    labels = modes.cluster(late.mean(axis=0), np.maximum(late.std(axis=0), least))
+    acceptance = window.acceptance[tuning.blend.main]
+    moving = acceptance >= STUCK_PART * acceptance.mean()
+    heights = window.heights[len(window.points) // 2 :].mean(axis=0)
+
+    present = np.unique(labels[moving])
+    origins = np.array([np.bincount(before[labels == label]).argmax() for label in present])
+    frames, masses = [], np.empty(len(present))
+    for index, label in enumerate(present):
+        own = moving & (labels == label)
+        frames.append(_refitted(kernel.frames[origins[index]], scored[own[scored.walkers]], kernel))
+        masses[index] = np.median(heights[own]) + frames[-1].log_volume
+    heavy = np.flatnonzero(masses > masses.max() - mass_margin(space.dimension))
+    kept = moving & np.isin(labels, present[heavy])
+
+    ensemble = tuning.ensemble[modes.refill(rng, labels, kept, len(labels))]
+    if ensemble.symmetry is not None and window.refused > MOST_REFUSED:
+        ensemble.symmetry = replace(ensemble.symmetry, key=np.empty(0, int))
+    steps = [kernel.steps[kinds.HAMILTONIAN][origins[heavy]], *kernel.steps[1:]]
+    kernel = replace(kernel, frames=[frames[index] for index in heavy], steps=steps)
+    tuning = replace(tuning, ensemble=ensemble, kernel=kernel, scored=scored[kept[scored.walkers]])
+    return _with_flows(space, tuning, window, late[:, kept])
+
+
+def refit(space: Space, tuning: Tuning, window: Window, scored: Scored) -> Tuning:
+    """Fit each frame to the points nearest to it. One that walkers have left stays as it is."""
+    kernel = window.kernel
+    if tuning.scored is not None:
+        scored = tuning.scored[len(tuning.scored.points) // 2 :].followed_by(scored)
+    chosen = kernel.log_responsibilities(scored.points).argmax(axis=1)
+    fewest = len(chosen) / len(tuning.ensemble) / 2
+    frames = [
+        _refitted(frame, scored[chosen == k], kernel) if np.sum(chosen == k) > fewest else frame
+        for k, frame in enumerate(kernel.frames)
+    ]
+    tuning = replace(tuning, kernel=replace(kernel, frames=frames), scored=scored)
+    return _with_flows(space, tuning, window, window.points)
+
+
+def _refitted(frame: Frame, scored: Scored, kernel: Kernel) -> Frame:
+    enough = len(scored.points) >= FEWEST_POINTS
+    return frame.refitted(scored.points, scored.scores, kernel.smooth) if enough else frame
+
+
+def _with_flows(space: Space, tuning: Tuning, window: Window, visited: np.ndarray) -> Tuning:
+    """Fit the flows and the blend to the most visited mode, given ``(n, w, d)`` points."""
+    kernel, scored = tuning.kernel, tuning.scored
+    assert scored is not None
+    by_walker = np.concatenate(visited.swapaxes(0, 1))
+    chosen = kernel.log_responsibilities(by_walker).argmax(axis=1)
+    main = np.bincount(chosen).argmax()
+    own = scored[kernel.log_responsibilities(scored.points).argmax(axis=1) == main]
+    flows, steps = learn_flows(space, tuning.hierarchy, own.points, own.scores)
+    steps = np.append(kernel.steps[kinds.FLOW][: len(tuning.hierarchy.rates)], steps)
+    frame, points = kernel.frames[main], by_walker[chosen == main]
+    # Steps that a neck shortens must be more, to go as far.
+    widest = blend.widest(frame, points) / np.exp(np.median(flows.narrowing(points - frame.centre)))
+    return replace(
+        tuning,
+        kernel=replace(kernel, flows=flows, steps=[*kernel.steps[: kinds.FLOW], steps]),
+        blend=tuning.blend.after(window, widest),
+    )

@@ -1,0 +1,142 @@
+"""When to stop fitting a pool, and leave the posterior to local moves.
+
+In few dimensions a pool is cheap to fit, and gets all the time that it needs. In many, a map takes
+longer to learn than local moves take to sample, so the pool must show progress. Only counts decide.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_paim._engine.kernel.batch import draw_batch
+from pymc_paim._engine.kernel.weights import Quality
+from pymc_paim._engine.pool import Pool
+from pymc_paim._engine.space import Space
+from pymc_paim._engine.tasks import Task
+from pymc_paim._engine.warmup.adaptation import Warmup
+from pymc_paim._engine.warmup.search.findings import Findings
+
+# From this dimension on, a pool must show progress.
+MANY_DIMENSIONS = 12
+# Above this one, a search for narrow peaks is given up like any other, as its climbs cost too much.
+RUGGED_DIMENSIONS = 30
+# Above this one, a map takes longer to learn than a gradient takes to compile.
+MAP_DIMENSIONS = 50
+# Above this one, climbs by differences cost more than the whole warm-up of Hamiltonian moves.
+SEARCH_DIMENSIONS = 120
+# A search is reviewed after this many calls, plus about what it takes to measure one peak.
+SEARCH_CALLS = 15_000
+SEARCH_CALLS_A_PAIR = 1.5
+# Where calls are dear, a pool that fits saves so many that it gets this many times the patience.
+THRIFTY_PATIENCE = 3
+# The candidates on which the modes so far are tried.
+TRIAL_CALLS = 300
+# From this acceptance rate on a pool has arrived. Each fit before that must come this many times
+# closer, over at most so many fits.
+ARRIVED = 0.3
+PROGRESS = 2.5
+MOST_FITS = 4
+# Under this acceptance rate a pool does not show where the posterior is.
+USEFUL = 0.05
+# Under this many effective draws a transition, a finished pool needs local moves beside it.
+POOR = 0.08
+# The least that local moves can be tuned with: with a gradient, and for each dimension without one.
+FEWEST_CALLS = 6000
+FEWEST_CALLS_A_DIMENSION = 400
+
+
+class PoolFails(Exception):
+    """Ends the search or the fit. ``pool`` is the pool so far, if it is of use."""
+
+    def __init__(self, pool: Pool | None = None) -> None:
+        self.pool = pool
+
+
+@dataclass(frozen=True, eq=False)
+class Patience:
+    """Raises `PoolFails` at the points where a warm-up shows that its pool will not do."""
+
+    warmup: Warmup
+    space: Space
+
+    @property
+    def search_calls(self) -> float:
+        """The calls after which a search is reviewed."""
+        calls = SEARCH_CALLS + SEARCH_CALLS_A_PAIR * self.space.dimension**2
+        calls *= self.warmup.effort * (THRIFTY_PATIENCE if self.warmup.thrifty else 1)
+        return min(calls, (self.warmup.budget or np.inf) / 4)
+
+    def can_move_locally(self) -> bool:
+        """Whether local moves could help, and be paid for. Noise would swamp their differences."""
+        left, search = self.warmup.calls_left, self.warmup.search
+        if left < FEWEST_CALLS:
+            return False
+        noisy = self.space.noisy or (search is not None and search.noisy)
+        ample = FEWEST_CALLS + FEWEST_CALLS_A_DIMENSION * self.space.dimension
+        return (left >= ample and not noisy) or self.space.find_gradient()
+
+    def before_search(self) -> None:
+        if self.space.dimension > SEARCH_DIMENSIONS and self.space.find_gradient():
+            self._give_up()
+
+    def review_search(self, findings: Findings, pool: Pool) -> Task[None]:
+        """A search that has made `search_calls` goes on only if its modes are worth having."""
+        if self._is_patient(findings):
+            return
+        if len(findings.modes):
+            batch = yield from draw_batch(self.warmup.rng, pool.proposal, TRIAL_CALLS)
+            if Quality.of(batch.log_weights).ess_per_transition > ARRIVED / 2:
+                return
+        self._give_up()
+
+    def after_search(self, findings: Findings) -> None:
+        """Give up on a hierarchy or a ridge, or on more copies of a mode than there are members."""
+        modes = findings.modes
+        crowded = len(modes.symmetries) and modes.matter.sum() > self.warmup.most_members
+        if crowded and not findings.record.rugged:
+            self._give_up()
+        if not (modes.conclusive or self._is_patient(findings)) and self._prefers_moves():
+            self._give_up()
+
+    def review_fit(self, pool: Pool, acceptances: list[float]) -> None:
+        """``acceptances`` are those of the pools so far that were tried on the posterior."""
+        fits, latest = len(acceptances) - 1, acceptances[-1]
+        useful = pool if latest >= USEFUL else None
+        if self.space.insists_on_gradient and fits and latest >= ARRIVED:
+            self._give_up(useful)
+        if self._is_patient():
+            return
+        if max(acceptances) < ARRIVED:
+            stalled = fits >= MOST_FITS - 1 and latest < max(acceptances)
+            slow = fits > 0 and latest < ARRIVED / PROGRESS ** max(0, MOST_FITS - fits)
+            if stalled or slow:
+                self._give_up(useful)
+        # A map's misfit lies in its tails, and mending those takes longer than local moves do.
+        elif _has_learnt_map(pool) and self._prefers_moves():
+            self._give_up(useful)
+
+    def before_map(self, pool: Pool, acceptance: float) -> None:
+        if self.space.dimension > MAP_DIMENSIONS and self.space.find_gradient():
+            self._give_up(pool if acceptance >= USEFUL else None)
+
+    def review_annealing(self, calls: int) -> None:
+        """``calls`` have gone into annealing so far."""
+        if not self._is_patient() and (calls > self.search_calls or self._prefers_moves()):
+            self._give_up()
+
+    def _is_patient(self, findings: Findings | None = None) -> bool:
+        """Local moves would not find a narrow peak among thousands, as the search does."""
+        record, d = findings.record if findings else self.warmup.search, self.space.dimension
+        return d < MANY_DIMENSIONS or bool(record and record.rugged and d <= RUGGED_DIMENSIONS)
+
+    def _prefers_moves(self) -> bool:
+        """Whether Hamiltonian moves can do all the work, and time counts for more than calls."""
+        return not (self.warmup.thrifty or self.space.integer.any()) and self.space.find_gradient()
+
+    def _give_up(self, pool: Pool | None = None) -> None:
+        if self.can_move_locally():
+            raise PoolFails(pool)
+
+
+def _has_learnt_map(pool: Pool) -> bool:
+    return any(shape.transport and not shape.transport.fixed for shape in pool.proposal.shapes)
