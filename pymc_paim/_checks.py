@@ -21,6 +21,8 @@ LONGEST_STAY, HARMLESS_STAY = 0.05, 20
 MOST_FAILURES = 0.1
 # Noise of this standard deviation in the log likelihood alone takes 40% off the importance ESS.
 HARMFUL_NOISE = 0.7
+# Fewer divergences than this part of the trajectories hide too little mass to move a quantile.
+MOST_DIVERGENT = 0.02
 
 # What to do, by cause.
 POINT_AT_SUPPORT = "Pass initvals that point at a value where the likelihood fits the data."
@@ -40,6 +42,10 @@ UNCENTRE = (
 STRAIGHTEN = (
     "Reparameterise so that the posterior is less curved, set transitions=50, or use NUTS if the "
     "model has gradients."
+)
+LOCAL_ADVICE = (
+    "Take more draws or set transitions=50. A hierarchy may do better in its other form, centred "
+    "or not, and exchangeable labels may do better with an ordered transform."
 )
 QUIETEN = (
     "The log likelihood has noise with a standard deviation of about {:.1f}, which no proposal can "
@@ -90,9 +96,22 @@ def real_variables(posterior: xr.Dataset) -> xr.Dataset:
 def check_chains(stats: Mapping[str, np.ndarray]) -> list[Check]:
     """Check statistics of shape ``(chains, draws)``. The record of the search may be absent."""
     stays = check_stays(stats["moved"], fit_advice(stats))
-    checks = [*check_warmup(stats), _acceptance(stats), stays, _failures(stats)]
+    local, checks = moves_locally(stats), check_warmup(stats)
+    # Weights and acceptance speak only for chains that rest on independent candidates alone.
+    independent = {name: values[~local] for name, values in stats.items()}
+    checks += [] if local.all() else [_acceptance(independent)]
+    checks += [stays, _failures(stats)]
+    if local.any():
+        checks.append(_divergences(stats))
     # Beside other steps each draw has another target, so the weights cannot be compared.
-    return checks + check_weights(stats) if stats["whole_model"].all() else checks
+    if stats["whole_model"].all() and not local.all():
+        checks += check_weights(independent)
+    return checks
+
+
+def moves_locally(stats: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Which chains come from walkers that make local moves, shape ``(chains,)``."""
+    return stats.get("walkers", np.zeros(stats["moved"].shape)).any(axis=1)
 
 
 def check_warmup(stats: Mapping[str, np.ndarray]) -> list[Check]:
@@ -137,6 +156,8 @@ def fit_advice(stats: Mapping[str, np.ndarray]) -> str:
         return advice
     if recorded(stats, "limited"):
         return MORE_CALLS
+    if moves_locally(stats).any():
+        return LOCAL_ADVICE
     if recorded(stats, "rugged"):
         return MANY_PEAKS
     return UNCENTRE if recorded(stats, "funnel") or not recorded(stats, "calls") else STRAIGHTEN
@@ -191,6 +212,18 @@ def check_stays(moved: np.ndarray, advice: str) -> Check:
         f"A chain was stuck, rejecting every candidate for {longest} draws in a row: the proposal "
         "is too thin where it stood.",
         advice,
+    )
+
+
+def _divergences(stats: Mapping[str, np.ndarray]) -> Check:
+    divergent, every = (int(stats[n].sum()) for n in ("divergent_trajectories", "trajectories"))
+    return verdict(
+        "local moves",
+        f"{divergent:,} of {every:,} trajectories diverged" if every else "no Hamiltonian moves",
+        divergent > MOST_DIVERGENT * every + 1,
+        f"{divergent / max(every, 1):.0%} of the Hamiltonian trajectories diverged, so the chains "
+        "may miss a narrow part of the posterior, such as the neck of a funnel.",
+        fit_advice(stats),
     )
 
 

@@ -13,14 +13,14 @@ from pymc_paim._engine.run.settings import Settings
 from pymc_paim._frontends.direct import SampleArguments, sample_directly
 from pymc_paim._frontends.hints import hint_for
 from pymc_paim._frontends.results import attempt
-from pymc_paim._frontends.setup import ModelSetup, make_generator
+from pymc_paim._frontends.setup import ModelSetup, check_gradients, make_generator
 from pymc_paim._reports.diagnosis import SMALLEST_ESS, diagnose, needs_more_draws
 from pymc_paim._warning import PAIMWarning
 from pymc_paim._workers import interrupts
 from pymc_paim._workers.backends import check_executor
 
 SETTINGS = ("pool_size", "adaptation", "transitions")
-OPTIONS = (*SETTINGS, "on_error", "compile_kwargs")
+OPTIONS = (*SETTINGS, "gradients", "on_error", "compile_kwargs")
 # The least that a pool can be warmed up with, and a draw made.
 FEWEST_CALLS_A_CHAIN = 50
 
@@ -90,8 +90,8 @@ def sample(
     timeout : float, optional
         Seconds that one likelihood call may take, as for `PAIM`.
     **options
-        ``pool_size``, ``adaptation``, ``transitions``, ``executor``, ``on_error``,
-        ``initial_point`` and ``compile_kwargs``, as for `PAIM`.
+        ``pool_size``, ``adaptation``, ``transitions``, ``gradients``, ``executor``,
+        ``on_error``, ``initial_point`` and ``compile_kwargs``, as for `PAIM`.
 
     Returns
     -------
@@ -132,6 +132,7 @@ def sample(
     )
     settings = Settings.check(*(options.pop(name, None) for name in SETTINGS))
     setup, rng = ModelSetup.check(model, **options), make_generator("random_seed", random_seed)
+    check_gradients(setup, settings)
     # A lower target asks for a rough answer, which the checks would not pass anyway.
     goes_on = (target_ess or 0) >= SMALLEST_ESS
     # With only a cap to go by, the run uses as much of it as it needs.

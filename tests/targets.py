@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from pymc_paim._engine.kernel.chain import Chain
-from pymc_paim._engine.kernel.plan import Plan
+from pymc_paim._engine.kernel.local.chain import LocalChain
+from pymc_paim._engine.kernel.plan import AUTOCORRELATION, Plan
 from pymc_paim._engine.run.merge import merge
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import COMPUTED, Evaluated, run
@@ -21,7 +22,21 @@ class Toy:
     log_likelihood: object
     prior_sd: np.ndarray
 
-    def evaluate(self, points):
+    def evaluate(self, request):
+        """A gradient comes from central differences, and counts as one call."""
+        found = Evaluated.skipped(request)
+        rows = np.flatnonzero(~np.isnan(found.points).any(axis=1))
+        points, d = found.points[rows], request.shape[-1]
+        found[rows] = self._evaluate(points)
+        if found.gradient is not None:
+            moves = 1e-6 * np.diag(self.prior_sd) * np.array([1, -1])[:, None, None]
+            sides = self._evaluate((points[:, None, None] + moves).reshape(-1, d)).log_density
+            with np.errstate(invalid="ignore"):
+                rises = sides.reshape(-1, 2, d)[:, 0] - sides.reshape(-1, 2, d)[:, 1]
+            found.gradient[rows] = rises / (2e-6 * self.prior_sd)
+        return found
+
+    def _evaluate(self, points):
         with np.errstate(all="ignore"):
             terms = -0.5 * (points / self.prior_sd) ** 2 - np.log(
                 self.prior_sd * np.sqrt(2 * np.pi)
@@ -46,7 +61,11 @@ class Toy:
 
     def draw(self, warmup, count):
         outcome = warmup.outcome
-        chain = Chain.start(warmup.rng, outcome.pool, Plan.choose(outcome, None), outcome.walkers)
+        if outcome.local is not None:
+            chain = LocalChain.start(warmup.rng, outcome, None, AUTOCORRELATION)
+        else:
+            plan = Plan.choose(outcome, None)
+            chain = Chain.start(warmup.rng, outcome.pool, plan, outcome.walkers)
         return run(chain.advance(count), self.evaluate)
 
     def sample(self, chains=2, draws=1500):

@@ -209,7 +209,9 @@ def test_a_sharp_regime_that_an_integer_chooses():
 
 
 def test_more_modes_than_members_leave_the_warm_up_unfinished():
-    toy = Toy(lambda x: -8 * ((x**2 - 4) ** 2).sum(axis=1), np.full(4, 2.0))  # 16 modes
+    # There are 16 modes, which no symmetry maps onto each other.
+    shifts = np.array([0.3, -0.4, 0.5, -0.6])
+    toy = Toy(lambda x: -8 * (((x - shifts) ** 2 - 4) ** 2).sum(axis=1), np.full(4, 2.0))
     assert not toy.warm_up(0, pool_size=12).outcome.settled
     assert toy.warm_up(0).outcome.settled
 

@@ -16,7 +16,9 @@ ENGINE = [
     ["warmup.archive", "warmup.search.findings"],
     ["warmup.adaptation"],
     ["warmup.search", "warmup.paper"],
+    ["warmup.patience"],
     ["warmup.fit"],
+    ["warmup.local"],
     ["warmup.default"],
     ["run"],
 ]

@@ -44,8 +44,8 @@ MOST_DRAWS_AN_ESS = 50
 CURING_STEP, CURING_LIMIT = 1.2, 4
 USUAL_DRAWS = 1000
 
-# Takes the posterior, and whether each draw moved its chain.
-NeedsMore = Callable[[xr.Dataset, np.ndarray], bool]
+# Takes the posterior, whether each draw moved its chain, and whether all chains move locally.
+NeedsMore = Callable[[xr.Dataset, np.ndarray, bool], bool]
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,9 @@ def sample_directly(
         starts = [[start for pair in starts for start in pair]]
     spaces = [target.space(points) for points in starts]
     settings = replace(
-        settings, thrifty=arguments.target_ess is not None or bool(opaque_ops(target.density))
+        settings,
+        thrifty=arguments.target_ess is not None or bool(opaque_ops(target.density)),
+        saved=checkpoint is not None,
     )
     run = Run.start(rng, settings, len(spaces), arguments.chains, arguments.max_calls)
     autocorrelation = (
@@ -112,7 +114,7 @@ def sample_directly(
         workers.prepare()
         if checkpoint is not None:
             identity = fingerprint(
-                target, settings, setup.on_error, _lasting_settings(arguments, entropy)
+                target, settings, setup.on_error, _lasting_settings(arguments, setup, entropy)
             )
             flat = np.concatenate([space.starts for space in spaces])
             run = checkpoint.begin(run, workers, identity, entropy, flat)
@@ -173,7 +175,7 @@ def _keep_draws(
     A resumed run may hold more draws already, and still stops where an unbroken one does.
     """
     run, target_ess, wanted = driver.run, arguments.target_ess, arguments.draws or USUAL_DRAWS
-    enough_at = None
+    enough_at, local = None, all(outcome.local for outcome in run.outcomes)
     while True:
         driver.sample(wanted)
         length, capped = min(run.length, wanted), run.length < wanted
@@ -186,7 +188,7 @@ def _keep_draws(
             if enough := ess >= (target_ess or 0):
                 enough_at = enough_at or length
                 hopeful = not capped and length < CURING_LIMIT * enough_at
-                if not (hopeful and needs_more and needs_more(draws, run.moved(length))):
+                if not (hopeful and needs_more and needs_more(draws, run.moved(length), local)):
                     return length, []
         except Exception as error:
             return length, [f"The run stopped, because its draws could not be judged: {error!r}"]
@@ -210,10 +212,13 @@ def _cap_message(arguments: SampleArguments, length: int) -> str:
     )
 
 
-def _lasting_settings(arguments: SampleArguments, entropy: list[int]) -> dict[str, Any]:
+def _lasting_settings(
+    arguments: SampleArguments, setup: ModelSetup, entropy: list[int]
+) -> dict[str, Any]:
     """The arguments that shape the draws, so that a resumed run cannot change them."""
     return {
         "chains": arguments.chains,
+        "gradients": setup.gradients,
         "share_pool": bool(arguments.share_pool),
         "target_ess": "not given" if arguments.target_ess is None else "given",
         "random_seed": entropy if arguments.seeded else None,
@@ -261,6 +266,7 @@ def _attributes(
         "pool_size": settings.pool_size,
         "transitions": plan.transitions,
         "local_transitions": plan.local,
+        "gradients": None if setup.gradients is None else int(setup.gradients),
         "on_error": setup.on_error,
         "share_pool": int(arguments.share_pool or len(run.warmups) < len(run.chains)),
         "timeout": arguments.timeout,

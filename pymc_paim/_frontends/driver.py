@@ -11,6 +11,7 @@ from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Evaluated, Task
 from pymc_paim._frontends.posterior import Posterior
 from pymc_paim._frontends.progress import Bars
+from pymc_paim._frontends.watch import Concern
 from pymc_paim._storage.checkpoint import CHAINS, Checkpoint
 from pymc_paim._workers.calling import compiler
 from pymc_paim._workers.executors import Workers
@@ -28,7 +29,8 @@ class Pending:
 
     Attributes
     ----------
-    points : ndarray, shape (n, d)
+    points : ndarray
+        The request.
     missing : int
         The rows still to come.
     answer : Evaluated or None
@@ -72,6 +74,7 @@ class Driver:
         self.run, self._workers, self._checkpoint = run, workers, checkpoint
         self._posterior, self._bars, self._wanted = posterior, bars, wanted
         self._pending: dict[int, Pending] = {}
+        self._concern = Concern()
 
     def warm_up(self, settings: Settings, spaces: list[Space]) -> None:
         """Finish the warm-ups, also those that a lower cap had cut short."""
@@ -141,6 +144,7 @@ class Driver:
         while self._pending:
             if self._bars is not None:
                 self._show(self._bars)
+            self._concern.check(self.run, self._workers.target)
             finished = self._workers.collect()
             if self._checkpoint is not None:
                 for piece, values in finished:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_paim._engine.kernel.outcome import Outcome
 from pymc_paim._engine.kernel.weights import Quality
 from pymc_paim._engine.pool import Snapshot
 from pymc_paim._engine.run.run import Run
@@ -35,7 +36,7 @@ def pool_group(
     pool, d = run.chains[0].pool, points.shape[-1]
     final, flat = pool.proposal, points.reshape(-1, d)
     kept = _spread(len(flat), int(np.clip(POINT_NUMBERS // d, FEWEST_POINTS, MOST_POINTS)))
-    qualities = [Quality.of(outcome.batches[-1].log_weights) for outcome in run.outcomes]
+    evidences, errors = zip(*map(_evidence, run.outcomes), strict=True)
     histories = [warmup.history for warmup in run.warmups]
     described = describe_coordinates(target)
     envelopes = final.envelopes
@@ -50,8 +51,8 @@ def pool_group(
         "mean": (("component", "coordinate"), envelopes.means),
         "scale_matrix": (("component", *MATRIX), envelopes.scale_matrices),
         "dof": ("component", envelopes.dofs),
-        "log_evidence": ("warmup", [quality.log_evidence for quality in qualities]),
-        "log_evidence_error": ("warmup", [quality.standard_error for quality in qualities]),
+        "log_evidence": ("warmup", list(evidences)),
+        "log_evidence_error": ("warmup", list(errors)),
         **_rounds(histories),
         **_states(histories, d, state_numbers, bent),
     }
@@ -68,6 +69,12 @@ def shrinking_groups(run: Run, target: Target, room: int) -> Iterator[xr.Dataset
     for numbers in most, most // 2, most // 6, 0:
         yield (group := pool_group(run, target, no_points, numbers))
     yield group.drop_vars(["scale_matrix", "component_bent", "bent_record"], errors="ignore")
+
+
+def _evidence(outcome: Outcome) -> tuple[float, float]:
+    """A warm-up's estimate and its standard error. A pool that needs local moves has none."""
+    quality = Quality.of(outcome.batches[-1].log_weights)
+    return (np.nan, np.nan) if outcome.local else (quality.log_evidence, quality.standard_error)
 
 
 def _rounds(histories: list[list[Snapshot]]) -> dict[str, Any]:

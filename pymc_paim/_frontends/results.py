@@ -13,7 +13,7 @@ from pymc_paim._compat import build_result, to_dataset
 from pymc_paim._engine.run.run import Run
 from pymc_paim._frontends.pool_group import pool_group
 from pymc_paim._frontends.posterior import Posterior
-from pymc_paim._frontends.statistics import DTYPES, search_statistics, statistics
+from pymc_paim._frontends.statistics import DTYPES, TOTALS, search_statistics, statistics
 from pymc_paim._target.errors import own_text
 from pymc_paim._target.target import Target
 from pymc_paim._workers import interrupts
@@ -48,7 +48,7 @@ def assemble(
     model, points, messages = target.model, run.points(length), list[str]()
     groups = {"posterior": _posterior(points, target, posterior, messages)}
     makers: dict[str, Callable[[], xr.Dataset]] = {
-        "sample_stats": lambda: to_dataset(_take_statistics(run, length, target), per_draw=True),
+        "sample_stats": lambda: _statistics_group(_take_statistics(run, length, target)),
         "pool": lambda: pool_group(run, target, points),
         "observed_data": lambda: _labelled(find_observations(model), False, model, messages),
         "constant_data": lambda: _labelled(find_constants(model), False, model, messages),
@@ -108,6 +108,12 @@ def _labelled(
     return label(fitting)
 
 
+def _statistics_group(table: dict[str, np.ndarray]) -> xr.Dataset:
+    """ArviZ would build an index of the draws for each statistic, which outweighs them all."""
+    group = to_dataset({"lp": table["lp"]}, per_draw=True)
+    return group.assign({name: (group["lp"].dims, values) for name, values in table.items()})
+
+
 def _take_statistics(run: Run, length: int, target: Target) -> dict[str, np.ndarray]:
     count = len(run.chains)
     table: dict[str, Any] = {name: np.empty((count, length), kind) for name, kind in DTYPES.items()}
@@ -119,7 +125,7 @@ def _take_statistics(run: Run, length: int, target: Target) -> dict[str, np.ndar
                 table[name][index, start : start + len(block)] = values
             start += len(block)
     # Calls made for all chains are shared out, so that the chains' counts add up to the cost.
-    for name, kind in ("logp_calls", "calls"), ("failed_calls", "failures"):
+    for name, kind in TOTALS.items():
         own = [getattr(warmup.total, kind) for warmup in run.warmups]
         common = getattr(run.merging, kind) + sum(own) * (len(own) != count)
         table[name][:, 0] += (common + np.arange(count)) // count

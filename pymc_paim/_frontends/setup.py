@@ -9,6 +9,8 @@ import pymc as pm
 from pymc.util import get_random_generator
 from pytensor.compile.mode import get_mode
 
+from pymc_paim._engine.run.settings import Settings
+from pymc_paim._engine.warmup.default import DefaultAdaptation
 from pymc_paim._target.target import Point, Target
 
 
@@ -19,13 +21,20 @@ class ModelSetup:
     model: Any
     on_error: str
     compile_kwargs: dict[str, Any]
+    gradients: bool | None = None
 
     @classmethod
     def check(
-        cls, model: Any = None, on_error: Any = "raise", compile_kwargs: Any = None
+        cls,
+        model: Any = None,
+        on_error: Any = "raise",
+        compile_kwargs: Any = None,
+        gradients: Any = None,
     ) -> "ModelSetup":
         if on_error not in ("raise", "reject"):
             raise ValueError(f'on_error must be "raise" or "reject", not {on_error!r}.')
+        if gradients is not None and not isinstance(gradients, bool | np.bool_):
+            raise TypeError(f"gradients must be None, True or False, not {gradients!r}.")
         if compile_kwargs is not None and not isinstance(compile_kwargs, Mapping):
             raise TypeError(f"compile_kwargs must be a dictionary, not {compile_kwargs!r}.")
         if model is not None and not hasattr(model, "value_vars"):
@@ -36,10 +45,18 @@ class ModelSetup:
         except Exception as error:  # its type differs between versions of PyTensor
             raise ValueError(f"compile_kwargs has an unusable mode: {error}") from error
         # A nested model knows only its own variables, and would leave out the terms of the rest.
-        return cls(pm.modelcontext(model).root, on_error, compile_kwargs)
+        root = pm.modelcontext(model).root
+        return cls(root, on_error, compile_kwargs, None if gradients is None else bool(gradients))
 
     def target(self, variables: list[Any], point: Point) -> Target:
-        return Target(self.model, variables, point, self.compile_kwargs, self.on_error == "reject")
+        reject = self.on_error == "reject"
+        return Target(self.model, variables, point, self.compile_kwargs, reject, self.gradients)
+
+
+def check_gradients(setup: ModelSetup, settings: Settings) -> None:
+    """Refuse to insist on a gradient that the rule of adaptation cannot use."""
+    if setup.gradients and not isinstance(settings.adaptation, DefaultAdaptation):
+        raise ValueError("gradients=True needs the default adaptation: the paper's uses none.")
 
 
 def make_generator(name: str, seed: Any) -> np.random.Generator:

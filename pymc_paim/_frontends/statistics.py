@@ -5,6 +5,7 @@ from dataclasses import fields
 import numpy as np
 
 from pymc_paim._engine.kernel.chain import Chain, Draws
+from pymc_paim._engine.kernel.local.chain import LocalChain
 from pymc_paim._engine.run.run import Run
 from pymc_paim._engine.warmup.search.findings import SearchRecord
 from pymc_paim._target.target import Target
@@ -13,6 +14,7 @@ DTYPES: dict[str, type] = {
     "lp": np.float64,
     "logp_calls": np.int64,
     "failed_calls": np.int64,
+    "gradient_calls": np.int64,
     "acceptance_rate": np.float64,
     "independent_acceptance": np.float64,
     "moved": np.bool_,
@@ -20,10 +22,16 @@ DTYPES: dict[str, type] = {
     "log_weight": np.float64,
     "screen_error": np.float32,
     "candidates": np.int64,
+    "walkers": np.int16,
+    "walker": np.int16,
+    "trajectories": np.int16,
+    "divergent_trajectories": np.int16,
     "warmup_settled": np.bool_,
     "whole_model": np.bool_,
     "normalised": np.bool_,
 }
+# The statistics that are running totals, and the count of a `Tally` that each follows.
+TOTALS = {"logp_calls": "calls", "failed_calls": "failures", "gradient_calls": "gradients"}
 # The record of the search that a chain's own pool made. Without a search it holds the defaults.
 SEARCH_DTYPES: dict[str, type] = {
     f"search_{field.name}": {bool: np.bool_, int: np.int32, float: np.float32}[type(field.default)]
@@ -31,13 +39,16 @@ SEARCH_DTYPES: dict[str, type] = {
 }
 
 
-def statistics(draws: Draws, chain: Chain, run: Run, target: Target) -> dict[str, np.ndarray]:
+def statistics(
+    draws: Draws, chain: Chain | LocalChain, run: Run, target: Target
+) -> dict[str, np.ndarray]:
     """An array of shape ``(n,)`` for each of `DTYPES`. The counts of calls are not yet summed."""
     moves = draws.independent_moves + draws.local_moves
     values = {
         "lp": draws.log_density,
         "logp_calls": draws.calls,
         "failed_calls": draws.failures,
+        "gradient_calls": draws.gradients,
         "acceptance_rate": moves / draws.transitions,
         "independent_acceptance": draws.independent_moves / chain.plan.independent,
         "moved": moves > 0,
@@ -45,6 +56,10 @@ def statistics(draws: Draws, chain: Chain, run: Run, target: Target) -> dict[str
         "log_weight": draws.log_weight,
         "screen_error": chain.pool.screen.survival_error if chain.pool.screen else 0,
         "candidates": chain.plan.independent,
+        "walkers": len(chain.ensemble) if isinstance(chain, LocalChain) else 0,
+        "walker": draws.walker,
+        "trajectories": draws.trajectories,
+        "divergent_trajectories": draws.divergences,
         "warmup_settled": all(outcome.settled for outcome in run.outcomes),
         "whole_model": target.is_whole,
         "normalised": target.is_normalised,
@@ -70,6 +85,7 @@ def idle_statistics(run: Run, target: Target, pending: int) -> dict[str, np.ndar
         "log_weight": np.nan,
         "logp_calls": tally.calls + pending,
         "failed_calls": tally.failures,
+        "gradient_calls": tally.gradients,
         "acceptance_rate": np.nan_to_num(history[-1].acceptance) if history else 0,
         "active_members": np.count_nonzero(history[-1].shares[1:]) if history else 0,
         "whole_model": target.is_whole,

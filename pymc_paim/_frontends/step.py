@@ -18,10 +18,10 @@ from pymc_paim._engine.run.settings import Settings
 from pymc_paim._engine.warmup.adaptation import Adaptation
 from pymc_paim._frontends.pool_group import shrinking_groups
 from pymc_paim._frontends.progress import step_columns, step_fields
-from pymc_paim._frontends.setup import ModelSetup, initial_point_of, make_generator
+from pymc_paim._frontends.setup import ModelSetup, check_gradients, initial_point_of, make_generator
 from pymc_paim._frontends.statistics import DTYPES, SEARCH_DTYPES
 from pymc_paim._frontends.stepper import USUAL_LENGTHS, Stepper
-from pymc_paim._frontends.watch import is_due, new_problems
+from pymc_paim._frontends.watch import Concern, is_due, new_problems
 from pymc_paim._storage.pool_record import COLUMNS, PoolRecord, room
 from pymc_paim._storage.schema import from_stored, to_stored
 from pymc_paim._storage.step_state import upgrade_progress
@@ -100,12 +100,13 @@ class PAIM(ChainStart, BlockedStep):
 
     Each chain fits a pool of proposals during warm-up, which takes as long as it needs whatever
     ``tune`` is. The kept draws are one Metropolis-Hastings chain that draws on the frozen pool.
+    Where the pool falls short, they come in turn from several walkers that also move locally.
 
     Parameters
     ----------
     vars : list of model variables, optional
         By default all continuous variables, and the integer ones too if they hold at most 10
-        values in all. At most 500 dimensions.
+        values in all. At most 1,000 dimensions.
     pool_size : int, optional
         The most members that one warm-up fits: 128 for the default adaptation. Above that, the
         search for modes grows in proportion.
@@ -114,6 +115,10 @@ class PAIM(ChainStart, BlockedStep):
     transitions : int, optional
         Metropolis-Hastings transitions in one draw. By default, as many as make the draws nearly
         independent, up to a cap.
+    gradients : bool, optional
+        By default the model's gradient is used if it has one and the pool alone fits badly, so a
+        model that the pool fits never waits for it to compile. False never uses it. True always
+        does, unless ``max_calls`` leaves a warm-up too few calls, and names the Op that has none.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Evaluates each batch of candidates. Needs ``pm.sample(cores=1)``.
     on_error : {"raise", "reject"}
@@ -158,9 +163,10 @@ class PAIM(ChainStart, BlockedStep):
 
     def __getstate__(self) -> dict[str, Any]:
         # Nor can a warm-up that is under way. The copy replays it.
-        return vars(self) | {"_stepper": None, "_progress": self._progress}
+        return vars(self) | {"_stepper": None, "_concern": Concern(), "_progress": self._progress}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        self._concern = Concern()
         self.__dict__.update({name: value for name, value in state.items() if name != "_progress"})
         self._progress = state["_progress"]
 
@@ -171,6 +177,7 @@ class PAIM(ChainStart, BlockedStep):
         pool_size: int | None = None,
         adaptation: Adaptation | None = None,
         transitions: int | None = None,
+        gradients: bool | None = None,
         executor: Any = None,
         on_error: Literal["raise", "reject"] = "raise",
         max_calls: int | None = None,
@@ -181,9 +188,11 @@ class PAIM(ChainStart, BlockedStep):
         rng: Any = None,
     ) -> None:
         self._settings = Settings.check(pool_size, adaptation, transitions)
-        self._setup = ModelSetup.check(model, on_error, compile_kwargs)
+        self._setup = ModelSetup.check(model, on_error, compile_kwargs, gradients)
+        check_gradients(self._setup, self._settings)
         self._max_calls = optional_number("max_calls", max_calls, FEWEST_WARMUP_CALLS + 1)
         check_executor(executor)
+        self._concern = Concern()
         self._start_chain(make_generator("rng", rng), None)
         self._initial_point = initial_point_of(self._setup.model, initial_point)
         self.vars = choose_variables(self._setup.model, vars, self._initial_point)
@@ -255,7 +264,7 @@ class PAIM(ChainStart, BlockedStep):
             self._workers.target = target = self._setup.target(self.vars, point)
         self._workers.prepare()
         lengths = self._output.lengths
-        stepper = Stepper(self._workers, self._settings, lengths)
+        stepper = Stepper(self._workers, self._settings, lengths, self._concern)
         stepper.begin(self.rng, target.space([point, self._initial_point]).starts, self._max_calls)
         calls = expected_calls(1, target.layout.size, (lengths or USUAL_LENGTHS).draws)
         unused = ["max_calls", "checkpoint"] if self._max_calls is None else ["checkpoint"]
@@ -296,7 +305,8 @@ class PAIM(ChainStart, BlockedStep):
         standing, record = saved.pop("standing"), saved.pop("record")
         self._output, self._stepper = Output(**saved, record=record and PoolRecord(**record)), None
         if standing is not None:
-            self._stepper = Stepper(self._workers, self._settings, self._output.lengths)
+            lengths = self._output.lengths
+            self._stepper = Stepper(self._workers, self._settings, lengths, self._concern)
             self._stepper.standing = from_stored(standing)
 
     @staticmethod

@@ -9,15 +9,16 @@ import numpy as np
 from pymc_paim._compat import Lengths
 from pymc_paim._engine import tasks
 from pymc_paim._engine.kernel.chain import Chain, Draws
-from pymc_paim._engine.kernel.plan import LONGEST_STEP, Plan
+from pymc_paim._engine.kernel.local.chain import LocalChain
+from pymc_paim._engine.kernel.plan import Plan
 from pymc_paim._engine.run.budget import BURN_IN_PART, FEWEST_WARMUP_CALLS
-from pymc_paim._engine.run.follow import Follower, plan_beside_others
+from pymc_paim._engine.run.follow import Follower, chain_beside_others
 from pymc_paim._engine.run.run import Run
 from pymc_paim._engine.run.settings import Settings
 from pymc_paim._engine.run.standing import Standing
-from pymc_paim._engine.tasks import Evaluated, Task, counted
-from pymc_paim._frontends.statistics import idle_statistics, search_statistics, statistics
-from pymc_paim._frontends.watch import Heartbeat
+from pymc_paim._engine.tasks import Evaluated, Task, counted, points_of
+from pymc_paim._frontends.statistics import TOTALS, idle_statistics, search_statistics, statistics
+from pymc_paim._frontends.watch import Concern, Heartbeat
 from pymc_paim._target.target import Point
 from pymc_paim._wording import count_of
 from pymc_paim._workers.executors import Workers
@@ -41,8 +42,10 @@ Block = tuple[np.ndarray | None, dict[str, np.ndarray]]
 class Stepper:
     """``lengths`` are the draws that PyMC will ask for, if it has said so."""
 
-    def __init__(self, workers: Workers, settings: Settings, lengths: Lengths | None) -> None:
-        self._workers, self._lengths = workers, lengths
+    def __init__(
+        self, workers: Workers, settings: Settings, lengths: Lengths | None, concern: Concern
+    ) -> None:
+        self._workers, self._lengths, self._concern = workers, lengths, concern
         self._settings = replace(settings, thrifty=bool(opaque_ops(workers.target.density)))
         self._target, self._planned = workers.target, lengths or USUAL_LENGTHS
         self._task: Task[None] | None = None
@@ -83,7 +86,7 @@ class Stepper:
         return None, idle_statistics(standing.run, target, sum(map(_calls, standing.partial)))
 
     @property
-    def _chain(self) -> Chain:
+    def _chain(self) -> Chain | LocalChain:
         return self.standing.run.chains[0]
 
     @property
@@ -97,7 +100,11 @@ class Stepper:
         return draws * each if self._target.is_whole else (tune + draws) * (each + 1)
 
     def _run(self, task: Task[tasks.Result]) -> tasks.Result:
-        return tasks.run(task, self._workers.evaluate)
+        return tasks.run(task, self._evaluate)
+
+    def _evaluate(self, request: np.ndarray) -> Evaluated:
+        self._concern.check(self.standing.run, self._target)
+        return self._workers.evaluate(request)
 
     def _warm_up(self, point: Point, pausing: bool) -> bool:
         """Go on to the end or, if ``pausing``, for one tuning draw. Returns whether it ended."""
@@ -112,7 +119,8 @@ class Stepper:
                 return True
             # On another machine, or in another release, a restored warm-up asks for other points.
             known = Evaluated.join(partial).points if partial else self._request[:0]
-            if not np.array_equal(known, self._request[: len(known)], equal_nan=True):
+            asked = points_of(self._request[: len(known)])
+            if not np.array_equal(known, asked, equal_nan=True):
                 partial.clear()
         calls = run.tally.calls + sum(map(_calls, partial))
         least = FIRST_CALLS if run.warmups[0].thrifty else CHEAP_FIRST_CALLS
@@ -123,7 +131,7 @@ class Stepper:
             rest = self._request[sum(map(len, partial)) :]
             # Small pieces would leave workers idle.
             piece = rest[:room] if pausing and self._workers.slots == 1 else rest
-            partial.append(self._workers.evaluate(piece))
+            partial.append(self._evaluate(piece))
             room -= len(piece)
             if len(piece) == len(rest):
                 answer = partial[0] if len(partial) == 1 else Evaluated.join(partial)
@@ -144,11 +152,12 @@ class Stepper:
 
     def _start_chain(self) -> None:
         standing, run, planned = self.standing, self.standing.run, self._planned
-        self._run(run.start_chains(self._settings))
         if not self._target.is_whole:
+            run.chains = [chain_beside_others(run.rng, run.outcomes[0], self._settings)]
             standing.follower = Follower.after(run.outcomes[0])
-            plan = plan_beside_others(0.0, LONGEST_STEP, standing.starts.shape[1])
-            self._chain.plan = plan.scaled_to(self._settings.transitions)
+            return
+        self._run(run.start_chains(self._settings))
+        if isinstance(self._chain, LocalChain):  # the last window of its warm-up was its burn-in
             return
         # Its length does not depend on how many tuning draws the warm-up took.
         spare = run.calls_left - self._fewest_calls(0, planned.draws)
@@ -157,6 +166,7 @@ class Stepper:
 
     def _burn(self, count: int) -> Block:
         """Tuning draws from a finished pool are only burn-in, so each is one transition."""
+        assert isinstance(self._chain, Chain)
         light = replace(self._chain, plan=Plan(1))
         draws = self._run(counted(light.advance(count), self.standing.run.sampling))
         self._chain.current = light.current
@@ -193,7 +203,7 @@ class Stepper:
         tuning_left = max(0, self._planned.tune - standing.tuned)
         if not standing.frozen:
             self._fit_beside_others(tuning_left + self._planned.draws)
-        if run.calls_left <= chain.plan.most_transitions:
+        if run.calls_left <= chain.most_calls(1):
             raise self._cap_reached()
         held = chain.current.points[0]
         chain.current = self._workers.evaluate(
@@ -206,12 +216,13 @@ class Stepper:
             standing.tuned += 1
             spare = run.calls_left - self._fewest_calls(tuning_left, self._planned.draws)
             self._follow(standing.follower, draws, point, spare)
-            stats["lp"] = chain.current.log_density
-        return chain.current.points, stats
+            stats["lp"] = self._chain.current.log_density
+        return self._chain.current.points, stats
 
     def _fit_beside_others(self, draws: int) -> None:
         if self.standing.run.max_calls is not None:
-            each = int(self.standing.run.calls_left) // max(draws, 1) - 1
+            saved = self._chain.most_calls(1) - self._chain.plan.most_transitions
+            each = int(self.standing.run.calls_left - saved) // max(draws, 1) - 1
             self._chain.plan = self._chain.plan.within(max(1, each))
 
     def _follow(self, follower: Follower, draws: Draws, point: Point, spare: float) -> None:
@@ -220,7 +231,7 @@ class Stepper:
 
         def evaluate(points: np.ndarray) -> Evaluated:
             heartbeat.beat(run.tally.calls)
-            return self._workers.evaluate(points)
+            return self._evaluate(points)
 
         budget = None if run.max_calls is None else int(spare // 2)
         space = self._target.space([point])
@@ -228,13 +239,15 @@ class Stepper:
         if latest := tasks.run(counted(learning, run.sampling), evaluate):
             learnt = {name: getattr(latest, name) for name in ("outcome", "history", "search")}
             run.warmups[0] = replace(run.warmups[0], **learnt)
+            if run.outcomes[0].local is not None or isinstance(self._chain, LocalChain):
+                run.chains = [chain_beside_others(run.rng, run.outcomes[0], self._settings)]
 
-    def _statistics(self, draws: Draws, chain: Chain) -> dict[str, np.ndarray]:
+    def _statistics(self, draws: Draws, chain: Chain | LocalChain) -> dict[str, np.ndarray]:
         run = self.standing.run
         stats = statistics(draws, chain, run, self._target)
         tally = run.tally
-        for name, total in ("logp_calls", tally.calls), ("failed_calls", tally.failures):
-            stats[name] = total - stats[name].sum() + stats[name].cumsum()
+        for name, kind in TOTALS.items():
+            stats[name] = getattr(tally, kind) - stats[name].sum() + stats[name].cumsum()
         return stats | {
             name: values[0] for name, values in search_statistics(run, len(draws)).items()
         }

@@ -1,17 +1,33 @@
-"""Tell the user, from inside ``pm.sample``, what one chain can see for itself."""
+"""Tell the user what can be seen while a run is under way."""
 
 import logging
+import math
 import time
 
 import numpy as np
 
-from pymc_paim._checks import check_chains, check_warmup, describe
+from pymc_paim._checks import LOCAL_ADVICE, check_chains, check_warmup, describe
+from pymc_paim._engine.run.run import Run
 from pymc_paim._engine.tasks import Tally
+from pymc_paim._target.target import Target
 from pymc_paim._wording import count_of
 from pymc_paim._workers.executors import Workers
 from pymc_paim._workers.failures import describe_failures
 
 SECONDS_BETWEEN_MESSAGES = 10.0
+# A run that is going badly says so after this long. One that ends sooner has `diagnose`.
+SECONDS_OF_SILENCE = 30.0
+SECONDS_BETWEEN_LOOKS = 1.0
+# A pool is going badly under this acceptance rate, once it has had this many calls.
+POOR_ACCEPTANCE = 0.1
+AMPLE_CALLS = 30_000
+# Local moves are going badly if an effective draw takes more calls than this.
+MANY_CALLS = 500
+
+WRONG_GRADIENT = (
+    "The model's gradient does not agree with differences of its log density, so PAIM does without "
+    "it. That costs calls, and biases no draw. Check the gradients of your own Ops."
+)
 
 logger = logging.getLogger("pymc")
 
@@ -26,6 +42,55 @@ class Heartbeat:
         if time.monotonic() - self._last > SECONDS_BETWEEN_MESSAGES:
             logger.info(f"PAIM is warming up: {count_of(calls, 'likelihood call')} so far")
             self._last = time.monotonic()
+
+
+class Concern:
+    """Says once why a run is going badly, if it is, when it has been under way for a while.
+
+    A wrong gradient is reported at once.
+    """
+
+    def __init__(self) -> None:
+        self._due: float | None = None
+        self._knows_gradient = False
+
+    def check(self, run: Run, target: Target) -> None:
+        if not self._knows_gradient and any(warmup.has_wrong_gradient for warmup in run.warmups):
+            self._knows_gradient = True
+            logger.warning(WRONG_GRADIENT)
+        now = time.monotonic()
+        if self._due is None:
+            self._due = now + SECONDS_OF_SILENCE
+        if now >= self._due:
+            if cause := _cause_of_delay(run, target):
+                logger.warning(f"PAIM is slow on this model. {cause}")
+            self._due = math.inf if cause else now + SECONDS_BETWEEN_LOOKS
+
+
+def _cause_of_delay(run: Run, target: Target) -> str | None:
+    """Why a run needs many calls, and what to do. Slow calls have a message of their own."""
+    for warmup in run.warmups:
+        local = warmup.outcome and warmup.outcome.local
+        if local and (calls := local.independent_calls + local.local_calls) > MANY_CALLS:
+            return (
+                f"No proposal fits it, and local moves need about {calls:,.0f} likelihood calls "
+                f"for one effective draw, so the draws may be too few to trust. {LOCAL_ADVICE}"
+            )
+        if warmup.is_local and target.why_no_gradient:
+            return (
+                f"No proposal fits it in {target.layout.size} dimensions, and local moves must do "
+                f"without a gradient, as {target.why_no_gradient}. That takes 100,000 calls a "
+                "chain or more. Give the model a gradient, pass an executor, or set max_calls."
+            )
+        if warmup.is_local or warmup.outcome or warmup.tally.calls < AMPLE_CALLS:
+            continue
+        if not (warmup.history and warmup.history[-1].acceptance >= POOR_ACCEPTANCE):
+            doing = "no proposal fits it yet" if warmup.search else "modes are still being sought"
+            return (
+                f"After {warmup.tally.calls:,} likelihood calls {doing}. Narrow the priors, "
+                "reparameterise so that the posterior is less curved, or set max_calls."
+            )
+    return None
 
 
 def is_due(kept: int) -> bool:

@@ -8,8 +8,11 @@ from typing import Any
 import arviz as az
 import numpy as np
 import xarray as xr
+from scipy import sparse
+from scipy.stats import rankdata
 
 from pymc_paim._checks import (
+    LOCAL_ADVICE,
     MORE_CALLS,
     SEARCH_HARDER,
     Check,
@@ -17,6 +20,7 @@ from pymc_paim._checks import (
     check_stays,
     describe,
     fit_advice,
+    moves_locally,
     noise_advice,
     real_variables,
     recorded,
@@ -35,6 +39,8 @@ SMALLEST_ESS = 400
 LARGEST_SD_ERROR, SMALLEST_SD_ESS_PART = 0.05, 1 / 6
 # Normal draws have a `_spread_of_squares` of 0.71. Those near it are not worth an ESS.
 GAUSSIAN_SPREAD = 0.85
+# With this part of the variance between them, each walker has made only about four effective draws.
+LARGEST_WALKER_PART = 0.25
 
 MORE_DRAWS = "Take more draws, or raise transitions."
 
@@ -101,19 +107,32 @@ def diagnose(idata: Any) -> Diagnosis:
         raise ValueError("The result has no posterior group.")
     posterior = real_variables(posterior)
     checks = [check for stats in steps for check in check_chains(stats)]
-    if steps[0]["whole_model"].all():
+    if (local := moves_locally(steps[0]).any()) and steps[0]["whole_model"].all():
+        # Walkers that only swap labels mix well in every variable, but not in the density.
+        if (group := get_group(idata, "sample_stats")) is not None and "lp" in group:
+            posterior = posterior.assign({"the log density": group["lp"]})
+    elif steps[0]["whole_model"].all():
         checks.append(_agreement(idata, steps[0]))
     # More draws do not cure chains that differ because their proposals miss different parts.
     causes = [check.advice for check in checks if check.advice in (SEARCH_HARDER, MORE_CALLS)]
     capped = any(recorded(stats, "limited") for stats in steps)
     advice = causes[0] if causes else MORE_CALLS if capped else MORE_DRAWS
+    advice = LOCAL_ADVICE if local and advice == MORE_DRAWS else advice
     advice = noise_advice(steps[0]) or advice
-    return Diagnosis([*checks, *_mixing(posterior, advice), _spread(posterior, advice)])
+    if (steps[0].get("walkers", np.zeros(1)) > 1).any():
+        checks.append(_walkers(posterior, steps[0], advice))
+    # It takes independent candidates to hold a chain far out. Walkers are slow in a tail instead.
+    tails = _tails if moves_locally(steps[0]).all() else _spread
+    return Diagnosis([*checks, *_mixing(posterior, advice), tails(posterior, advice)])
 
 
-def needs_more_draws(posterior: xr.Dataset, moved: np.ndarray) -> bool:
-    """Whether a check fails that more draws can cure. ``moved`` has shape ``(chains, draws)``."""
-    checks = [*_mixing(posterior, ""), _spread(posterior, ""), check_stays(moved, "")]
+def needs_more_draws(posterior: xr.Dataset, moved: np.ndarray, local: bool = False) -> bool:
+    """Whether a check fails that more draws can cure.
+
+    ``moved`` has shape ``(chains, draws)``, and ``local`` says that all the chains move locally.
+    """
+    tails = _tails if local else _spread
+    checks = [*_mixing(posterior, ""), tails(posterior, ""), check_stays(moved, "")]
     return any(check.problem for check in checks)
 
 
@@ -165,6 +184,48 @@ def _mixing(posterior: xr.Dataset, advice: str) -> list[Check]:
             advice,
         ),
     ]
+
+
+def _walkers(posterior: xr.Dataset, stats: dict[str, np.ndarray], advice: str) -> Check:
+    """The part of the variance that lies between walkers, for the worst variable.
+
+    R-hat cannot see walkers that each stay in a mode, if all the chains have a like mix of them.
+    """
+    walkers = stats["walker"].astype(int)
+    pairs = np.arange(len(walkers))[:, None] * (walkers.max() + 1) + walkers
+    _, groups, sizes = np.unique(pairs.ravel(), return_inverse=True, return_counts=True)
+    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+    parts = {}
+    for name, values in posterior.data_vars.items():
+        table = values.transpose("chain", "draw", ...).values.reshape(len(groups), -1)
+        # Ranks, so that one excursion into a heavy tail does not decide.
+        ranks = rankdata(table, axis=0) - (len(groups) + 1) / 2
+        totals = (ranks**2).sum(axis=0)
+        between = ((members @ ranks) ** 2 / sizes[:, None]).sum(axis=0)
+        if (totals > 0).any():
+            parts[float((between[totals > 0] / totals[totals > 0]).max())] = str(name)
+    part = max(parts, default=0.0)
+    return verdict(
+        "variance between walkers",
+        f"{part:.0%} ({parts[part]})" if parts else "not available",
+        part > LARGEST_WALKER_PART,
+        f"{part:.0%} of the variance of {parts.get(part)} lies between walkers: they do not all "
+        "cross the posterior, so its parts may have the wrong weights.",
+        advice,
+    )
+
+
+def _tails(posterior: xr.Dataset, advice: str) -> Check:
+    """ArviZ's ESS of the 5% and 95% quantiles, for the worst variable."""
+    with warnings.catch_warnings(action="ignore"):
+        ess, scarce = _worst(az.ess(posterior, method="tail", prob=(0.05, 0.95)), -1)
+    return verdict(
+        "tail ESS",
+        f"{ess:,.0f} ({scarce})" if scarce else "not available",
+        ess < SMALLEST_ESS,
+        f"The tail ESS is only {ess:.0f} for {scarce}, below {SMALLEST_ESS}.",
+        advice,
+    )
 
 
 def _spread(posterior: xr.Dataset, advice: str) -> Check:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_paim._checks import check_weights, recorded
+from pymc_paim._checks import check_weights, moves_locally, recorded
 from pymc_paim._compat import get_group
 from pymc_paim._engine.kernel.weights import log_mean_weight
 from pymc_paim._reports.reading import read_statistics
@@ -13,6 +13,8 @@ from pymc_paim._warning import PAIMWarning
 
 # Two pools disagree if their estimates are this many standard errors apart, and this far.
 MOST_ERRORS, HARMLESS_GAP = 4.5, 0.02
+# Walkers that accept fewer candidates than this may be in places where their pool has no mass.
+COVERING_ACCEPTANCE = 0.1
 
 
 class Evidence(NamedTuple):
@@ -38,7 +40,7 @@ def log_evidence(idata: Any) -> Evidence:
     -------
     Evidence
         The named tuple ``(estimate, standard_error)``. Both are NaN if PAIM sampled only some of
-        the variables.
+        the variables, or if it moved locally and its pool was too poor to weigh the posterior.
 
     Warns
     -----
@@ -50,6 +52,13 @@ def log_evidence(idata: Any) -> Evidence:
     if not stats["whole_model"].all():
         _warn("There is no evidence to report: PAIM sampled only some of the model's variables.")
         return Evidence(np.nan, np.nan)
+    if not (usable := ~moves_locally(stats) | _is_covered(stats)).any():
+        _warn(
+            "There is no estimate of the evidence: the draws come from local moves, and their pool "
+            "does not cover the whole posterior closely enough to weigh it."
+        )
+        return Evidence(np.nan, np.nan)
+    stats = {name: values[usable] for name, values in stats.items()}
     if not stats["normalised"].all():
         _warn(
             "The model has an improper prior (Flat, HalfFlat) or lacks a normalising constant "
@@ -84,6 +93,16 @@ def log_evidence(idata: Any) -> Evidence:
     estimate, error = _estimate(stats["log_weight"][~short].ravel())
     screens = stats.get("screen_error", np.zeros(stats["log_weight"].shape))[~short]
     return Evidence(estimate, float(np.hypot(error, _error_from_screens(screens))))
+
+
+def _is_covered(stats: dict[str, np.ndarray]) -> np.ndarray:
+    """Which chains' candidates pass the checks on weights, and cover where the chain has been."""
+    covered = stats["independent_acceptance"].mean(axis=1) >= COVERING_ACCEPTANCE
+    covered &= ~np.isnan(stats["log_weight"]).any(axis=1)
+    for chain in np.flatnonzero(covered):
+        own = {name: values[[chain]] for name, values in stats.items()}
+        covered[chain] = not any(check.problem for check in check_weights(own))
+    return covered
 
 
 def pool_evidences(idata: Any, stats: dict[str, np.ndarray]) -> list[list[Evidence]]:

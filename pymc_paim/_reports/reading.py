@@ -21,7 +21,14 @@ NAMES = (
     "normalised",
 )
 # Older results lack these.
-LATER_NAMES = ("screen_error", *(f"search_{field.name}" for field in fields(SearchRecord)))
+LATER_NAMES = (
+    "screen_error",
+    "walkers",
+    "walker",
+    "trajectories",
+    "divergent_trajectories",
+    *(f"search_{field.name}" for field in fields(SearchRecord)),
+)
 
 
 def read_statistics(idata: Any) -> list[dict[str, np.ndarray]]:

@@ -72,7 +72,8 @@ def _scale_evidence(panel: Any, courses: list[Course]) -> None:
     if not (lasts := [values[-1] for values in known if len(values)]):
         return
     values = np.concatenate(known)
-    values = values[(min(lasts) - EVIDENCE_REACH < values) & (values < max(lasts) + EVIDENCE_REACH)]
+    low, high = min(lasts) - EVIDENCE_REACH, max(lasts) + EVIDENCE_REACH
+    values = values[(low <= values) & (values <= high)]
     middle, half = (values.min() + values.max()) / 2, max(np.ptp(values), EVIDENCE_SPAN) / 2
     panel.set_ylim(middle - 1.1 * half, middle + 1.1 * half)
 

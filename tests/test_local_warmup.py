@@ -1,0 +1,138 @@
+"""Posteriors that no pool fits, from the prior to their draws. No model is compiled."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import assert_mean, assert_moments, quadrature
+from scipy import special, stats
+from targets import Toy, gaussian_modes, nearest
+
+from pymc_paim._engine.kernel.weights import Quality
+from pymc_paim._engine.tasks import run
+from pymc_paim._engine.warmup.adaptation import Warmup
+from pymc_paim._engine.warmup.fit.stopping import Progress
+from pymc_paim._engine.warmup.local.stages import tune_local_moves
+
+
+def local_draws(toy, gradient=True, draws=1500, evaluate=None, **layout):
+    """Points ``(1, draws, d)`` from local moves alone."""
+    space = replace(toy.space, find_gradient=lambda: gradient, **layout)
+    warmup = Warmup(np.random.default_rng(0))
+    task = tune_local_moves(warmup, space, space.starts, None)
+    warmup.outcome = run(task, evaluate or toy.evaluate)
+    return toy.draw(warmup, draws).points[None]
+
+
+def correlated(rng, d):
+    """A factor whose principal standard deviations run from 0.05 to 1."""
+    return np.linalg.qr(rng.normal(size=(d, d)))[0] * np.geomspace(0.05, 1, d)
+
+
+@pytest.mark.parametrize("gradient", [True, False])
+def test_correlated_coordinates_in_wild_units(gradient):
+    units, factor = 10.0 ** np.linspace(-6, 6, 12), correlated(np.random.default_rng(0), 12)
+    toy = gaussian_modes([1], [3 * units], [units[:, None] * factor], 10 * units)
+    assert_moments(local_draws(toy, gradient) / units, 3, np.linalg.norm(factor, axis=1))
+
+
+def test_a_wrong_gradient_is_done_without():
+    toy = gaussian_modes([1], [np.ones(6)], [0.1 * np.eye(6)], 3)
+
+    def evaluate(request):
+        found = toy.evaluate(request)
+        return found if found.gradient is None else replace(found, gradient=-found.gradient)
+
+    assert_moments(local_draws(toy, evaluate=evaluate), 1, 0.1)
+
+
+def test_unlike_modes_get_their_weights():
+    rng, weights = np.random.default_rng(0), np.array([0.55, 0.3, 0.15])
+    means = 3 * np.eye(14)[:3] + 0.5
+    factors = [sd * np.diag(rng.uniform(0.7, 1.3, 14)) for sd in (0.2, 0.25, 0.2)]
+    points = local_draws(gaussian_modes(weights, means, factors, 2))
+    assert_mean(nearest(points, means), weights)
+
+
+def test_mirror_modes_get_the_weights_of_a_prior_that_leans():
+    centre = np.linspace(1, 2, 15)
+
+    def log_likelihood(x):
+        sides = [-(((x - sign * centre) / 0.1) ** 2).sum(axis=1) / 2 for sign in (1, -1)]
+        return np.logaddexp(*sides) + 0.7 * x[:, 0]
+
+    points = local_draws(Toy(log_likelihood, np.full(15, 2.0)))
+    assert_mean(points[..., -1] > 0, special.expit(2 * 0.7 * 4 / 4.01))
+
+
+def test_more_labellings_than_members_are_all_visited_alike():
+    centres = np.arange(-9.0, 10, 3)
+
+    def log_likelihood(x):
+        return special.logsumexp(-(((x[:, :, None] - centres) / 0.2) ** 2) / 2, axis=1).sum(axis=1)
+
+    toy = Toy(log_likelihood, np.full(7, 8.0))
+    space = replace(toy.space, names=[f"x[{i}]" for i in range(7)], find_gradient=lambda: True)
+    warmup = toy.warm_up(0, space)
+    assert warmup.outcome.settled and not warmup.search.unfinished
+    points = toy.draw(warmup, 1500).points[None]
+    shrunk = 64 / (64 + 0.04)
+    assert_moments(np.sort(points), shrunk * centres, 0.2 * np.sqrt(shrunk))
+    assert_mean(points.argmin(axis=2)[..., None] == np.arange(7), 1 / 7)
+
+
+def test_loadings_that_are_free_to_rotate():
+    product = np.array([[4.0, 1.0, 0.0], [1.0, 2.5, 1.5], [0.0, 1.5, 1.0]])
+
+    def log_likelihood(x):
+        loadings = x.reshape(-1, 3, 2)
+        return -(((loadings @ loadings.mT - product) / 0.05) ** 2).sum(axis=(1, 2)) / 2
+
+    toy = Toy(log_likelihood, np.full(6, 2.0))
+    points = local_draws(toy, variables=[np.arange(6).reshape(3, 2)])
+    angles = np.arctan2(points[..., 1], points[..., 0])
+    assert_mean(np.cos(angles[..., None] * [1, 2, 4]), 0)
+
+
+def test_one_frequency_among_many_that_twenty_amplitudes_share():
+    rng = np.random.default_rng(0)
+    times = rng.uniform(-15, 15, (20, 8))
+    y = rng.normal(size=(20, 1)) * np.cos(2 * times) + 0.2 * rng.normal(size=times.shape)
+
+    def log_likelihood(x):
+        waves = x[:, 1:, None] * np.cos(4 * special.ndtr(x[:, :1, None]) * times)
+        return -(((y - waves) / 0.2) ** 2).sum(axis=(1, 2)) / 2
+
+    def marginal(frequencies):
+        basis = np.cos(frequencies[:, None, None] * times) / 0.2
+        precision = 1 + (basis**2).sum(axis=2)
+        return ((basis * y / 0.2).sum(axis=2) ** 2 / precision - np.log(precision)).sum(1) / 2
+
+    points = local_draws(Toy(log_likelihood, np.ones(21)), draws=500)
+    assert_mean(4 * special.ndtr(points[..., 0]), quadrature(marginal, 1.9, 2.1)[0], 100)
+
+
+@pytest.mark.parametrize("gradient", [True, False])
+def test_an_integer_beside_smooth_coordinates(gradient):
+    def log_likelihood(x):
+        count = np.floor(x[:, 0] + 0.5)
+        flat = x[:, 0] ** 2 / 18 + stats.poisson.logpmf(count, 3)
+        return flat - ((x[:, 1] - count) ** 2 + (x[:, 2:] ** 2).sum(axis=1)) / 2 + x[:, 1] ** 2 / 18
+
+    toy = Toy(log_likelihood, np.full(5, 3.0))
+    points = local_draws(toy, gradient, 3000, integer=np.arange(5) == 0)
+    assert_moments(np.floor(points[..., 0] + 0.5), 3, np.sqrt(3), 100)
+    assert_moments(points[..., 1], 3, 2, 100)
+
+
+def test_trajectories_that_meet_a_wall():
+    toy = Toy(lambda x: np.where((x[:, :2] > 0).all(axis=1), 0.0, -np.inf), np.ones(6))
+    assert_moments(local_draws(toy)[..., :2], np.sqrt(2 / np.pi), np.sqrt(1 - 2 / np.pi))
+
+
+def test_a_fit_whose_weights_say_nothing_is_not_finished():
+    progress, rng = Progress(), np.random.default_rng(0)
+    walkers = Toy(lambda x: np.zeros(len(x)), np.ones(3)).evaluate(rng.normal(size=(100, 3)))
+    for _ in range(12):
+        progress.add(Quality.of(50 * rng.normal(size=1000)), walkers)
+    assert progress.is_lost and not progress.is_settled(noisy=False)
