@@ -21,6 +21,7 @@ from benchmarks import (
     growth,
     hard,
     honesty,
+    ordinary,
     recorded,
     speed,
     vectorized,
@@ -32,6 +33,7 @@ from benchmarks.samplers import SAMPLERS
 PARTS: dict[str, Callable[[Job], None]] = {
     "speed": speed.compare,
     "compile": lambda job: speed.cold_start(),
+    "ordinary": ordinary.compare,
     "shapes": hard.shapes,
     "needles": hard.needles,
     "calls": calls.compare,
@@ -41,6 +43,7 @@ PARTS: dict[str, Callable[[Job], None]] = {
     "calibration": lambda job: calibration.calibrate(),
     "basins": lambda job: honesty.basins(),
     "growth": growth.growth,
+    "hierarchy": growth.hierarchy,
     "memory": lambda job: growth.memory(),
     "vectorized": lambda job: vectorized.compare(),
     "record": recorded.record,
@@ -53,9 +56,9 @@ def main() -> None:
     add("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all but the last")
     add("--data", type=Path, help="the folder of data; cases that need it are otherwise left out")
     add("--cases", nargs="+", help="only these")
-    add("--samplers", nargs="+", choices=[*SAMPLERS, *recorded.PEERS], help="for speed and record")
-    add("--limit", type=float, help="seconds for one run of speed or record")
-    add("--seeds", type=int, help="for the parts that count calls: 3, or 5 for verdicts")
+    add("--samplers", nargs="+", choices=[*SAMPLERS, *recorded.PEERS], help="only these")
+    add("--limit", type=float, help="seconds for one run of speed, ordinary, hierarchy or record")
+    add("--seeds", type=int, help="runs of a case: 3, but 5 for verdicts and 2 for hierarchy")
     add("--output", type=Path, default=Path("build/benchmarks"), help="for plots and JSON lines")
     args = parser.parse_args()
 

@@ -1,4 +1,4 @@
-"""How the cost grows with dimension, modes, draws and data."""
+"""How the cost grows with dimension, modes, groups, draws and data."""
 
 import time
 import tracemalloc
@@ -12,7 +12,9 @@ import pymc as pm
 import pymc_paim
 from benchmarks import samplers
 from benchmarks.cases.case import Case
+from benchmarks.cases.ordinary import radon_model
 from benchmarks.cases.synthetic import gaussian_modes, random_covariances
+from benchmarks.isolated import COSTS, measure
 from benchmarks.report import Job, print_table
 from benchmarks.scoring import QUIET, calls_of, score
 from benchmarks.speed import FEW_DRAWS, timed
@@ -20,6 +22,8 @@ from benchmarks.speed import FEW_DRAWS, timed
 DRAWS = 2500
 # Pairs of observations and draws a chain.
 SIZES = (1000, 1000), (1_000_000, 1000), (1000, 1_000_000)
+# Pairs of counties and houses. The first is Minnesota's, and the last has 999 dimensions.
+SURVEYS = (85, 919), (85, 9190), (240, 2595), (497, 5373)
 
 
 def correlated(dimension: int) -> Case:
@@ -56,6 +60,16 @@ def observations(count: int) -> Case:
     return Case(model, {"mu": {"mean": y.sum() / (count + 1), "sd": (count + 1) ** -0.5}})
 
 
+def survey(counties: int, houses: int) -> Case:
+    """The model of `radon` on simulated houses, most of which are in a few of the counties."""
+    rng = np.random.default_rng(0)
+    sizes = rng.lognormal(size=counties)
+    others = rng.choice(counties, houses - counties, p=sizes / sizes.sum())
+    county, floor = np.append(np.arange(counties), others), 1.0 * (rng.random(houses) < 0.17)
+    intercept, slope = rng.normal([1.5, -0.65], [0.33, 0.3], (counties, 2))[county].T
+    return Case(radon_model(county, floor, rng.normal(intercept + slope * floor, 0.72)), {})
+
+
 FAMILIES = {correlated: (10, 30, 100), skewed: (10, 30, 100), modes: (5, 50)}
 
 
@@ -88,6 +102,23 @@ def growth(job: Job) -> None:
                 yield [family.__name__, size, *costs, _speed(ours), theirs]
 
     print_table(["target", "size", "seconds", "calls", "ESS/s", "nutpie ESS/s"], rows())
+
+
+def hierarchy(job: Job) -> None:
+    """Time and peak memory as a hierarchy grows. Each run but the last only fills the caches."""
+
+    def rows() -> Iterator[list[Any]]:
+        for counties, houses in SURVEYS:
+            build, labels = partial(survey, counties, houses), {"size": [counties, houses]}
+            for sampler in job.samplers or ("PAIM", "nutpie"):
+                for seed in job.seeds(2):
+                    run = measure(build, sampler, seed, job.limit)
+                    job.log(run, case="survey", sampler=sampler, seed=seed, **labels)
+                cells = [f"{run[key]:,.0f}" if key in run else "" for key in COSTS]
+                verdict = run.get("failure", {True: "yes", False: "no"}.get(run.get("trusted"), ""))
+                yield [counties, f"{houses:,}", 2 * counties + 5, sampler, verdict, *cells]
+
+    print_table(["counties", "houses", "dimensions", "sampler", "trusted", *COSTS.values()], rows())
 
 
 def memory() -> None:

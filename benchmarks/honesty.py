@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import pymc_paim
-from benchmarks.cases import EVERYDAY
+from benchmarks.cases import TIDY
 from benchmarks.cases.synthetic import gaussian_modes
 from benchmarks.report import Job, count, median, print_table, worst_evidence
 from benchmarks.samplers import default_call
@@ -19,7 +19,7 @@ def verdicts(job: Job) -> None:
     every = []
 
     def rows() -> Iterator[list[Any]]:
-        for name, build in job.among(EVERYDAY):
+        for name, build in job.among(TIDY):
             case, runs = build(), []
             for seed in job.seeds(5):
                 run = judge(case, partial(default_call, seed))

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,10 @@ QUIET: dict[str, Any] = {"cores": 1, "progressbar": False, "compute_convergence_
 MEAN_TOLERANCE, SD_TOLERANCE = 0.1, 0.15
 # Where only the evidence is known, the chains must at least mix.
 LEAST_ESS_WITHOUT_MOMENTS = 100
+# Almost five standard errors at an ESS of 1,000.
+QUANTILE_TOLERANCE = 0.15
+# The floor on an indicator's variance, since a cut can have all the mass below it.
+LEAST_VARIANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -37,19 +41,43 @@ class Score:
 
 def score(case: Case, posterior: Any) -> Score:
     """``posterior`` maps names to arrays of shape ``(chains, draws, ...)``."""
-    means, sds, ess = [], [], []
+    means, sds = [], []
     for name, truth in case.truth.items():
-        values = np.asarray(posterior[name], float)
-        values = values.reshape(*values.shape[:2], -1)
+        values = _columns(posterior, name)
         means.extend(np.abs(values.mean((0, 1)) - truth["mean"]) / truth["sd"])
         sds.extend(np.abs(values.std((0, 1)) / truth["sd"] - 1))
-        with warnings.catch_warnings(action="ignore"):
-            ess += [float(az.ess(column)) for column in np.moveaxis(values, -1, 0)]
-    return Score(float(np.max(means)), float(np.max(sds)), float(np.nan_to_num(ess).min()))
+    return Score(float(np.max(means)), float(np.max(sds)), least_ess(posterior, case.truth))
 
 
-def calls_of(idata: Any) -> int:
-    return int(idata.sample_stats["logp_calls"][:, -1].sum())
+def quantile_error(case: Case, posterior: Any) -> tuple[float, str]:
+    """The worst error in the mass below a cut, in sds of that indicator, and its variable.
+
+    Heavy tails and thin arms do not upset this as they do a standard deviation.
+    """
+    errors = []
+    for name, truth in (case.quantiles or {}).items():
+        cuts, below = np.array(truth["cuts"]), np.array(truth["below"])
+        found = (_columns(posterior, name)[..., None] <= cuts).mean((0, 1))
+        sds = np.sqrt(np.maximum(below * (1 - below), LEAST_VARIANCE))
+        errors.append((float(np.max(np.abs(found - below) / sds)), name))
+    return max(errors)
+
+
+def least_ess(posterior: Any, names: Iterable[str]) -> float:
+    """The bulk ESS of the worst element of these variables."""
+    columns = (column for name in names for column in np.moveaxis(_columns(posterior, name), -1, 0))
+    with warnings.catch_warnings(action="ignore"):
+        return float(np.nan_to_num([float(az.ess(column)) for column in columns]).min())
+
+
+def _columns(posterior: Any, name: str) -> np.ndarray:
+    """A variable's draws, with shape ``(chains, draws, elements)``."""
+    values = np.asarray(posterior[name], float)
+    return values.reshape(*values.shape[:2], -1)
+
+
+def calls_of(idata: Any, statistic: str = "logp_calls") -> int:
+    return int(idata.sample_stats[statistic][:, -1].sum())
 
 
 def judge(case: Case, sample: Callable[[], Any], tolerance: float | None = None) -> dict[str, Any]:

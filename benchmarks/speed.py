@@ -18,7 +18,7 @@ from unittest.mock import patch
 import numpy as np
 from scipy import stats
 
-from benchmarks.cases import EVERYDAY, synthetic
+from benchmarks.cases import TIDY, synthetic
 from benchmarks.cases.case import Case
 from benchmarks.report import Job, Result, median, print_table
 from benchmarks.samplers import SAMPLERS
@@ -59,7 +59,7 @@ def compare(job: Job) -> None:
     """Print the table, and draw it to ``benchmark.png``."""
     samplers = [name for name in SAMPLERS if name in (job.samplers or SAMPLERS)]
     runs: Runs = {}
-    for name, build in job.among(EVERYDAY):
+    for name, build in job.among(TIDY):
         runs[name] = {sampler: [] for sampler in samplers}
         for sampler in samplers:
             if job.samplers or sampler not in SLOW or name in FOR_SLOW:

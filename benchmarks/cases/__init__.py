@@ -1,16 +1,17 @@
-"""Models whose posterior is known: exactly, by quadrature, or from published figures."""
+"""Models whose posterior is known: exactly, by quadrature, from long runs or from papers."""
 
 import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 
-from benchmarks.cases import needles, real, shapes, synthetic
+from benchmarks.cases import needles, ordinary, real, shapes, synthetic
 from benchmarks.cases.case import Case
 
 Cases = Mapping[str, Callable[[], Case]]
 
-EVERYDAY = (
+# Small models that a pool can fit.
+TIDY = (
     synthetic.banana,
     synthetic.scaled_gaussian_30d,
     synthetic.funnel_10d,
@@ -27,6 +28,19 @@ EVERYDAY = (
     synthetic.aliased_frequency,
     synthetic.change_point,
     real.lynx_hare,
+)
+# Models that mostly need local moves.
+ORDINARY = (
+    ordinary.seed_germination,
+    ordinary.rats,
+    ordinary.radon,
+    ordinary.horseshoe,
+    ordinary.five_clusters,
+    ordinary.two_factors,
+    ordinary.small_network,
+    ordinary.ideal_points,
+    ordinary.shared_rhythm,
+    ordinary.population_kinetics,
 )
 # The harder cases, each with its goal in likelihood calls.
 SHAPES = {
@@ -62,7 +76,7 @@ BUDGETS = {
 def available(folder: Path | None) -> Cases:
     """Every case by name. Without a folder, those that need data are left out."""
     cases = {}
-    for build in *EVERYDAY, *SHAPES, *NEEDLES, *BUDGETS:
+    for build in *TIDY, *ORDINARY, *SHAPES, *NEEDLES, *BUDGETS:
         if not inspect.signature(build).parameters:
             cases[build.__name__] = build
         elif folder:

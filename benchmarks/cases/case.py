@@ -16,6 +16,8 @@ class Case:
     truth: Truth  # variable name -> {"mean": ..., "sd": ...}, flattened
     log_evidence: float | None = None
     evidence_tolerance: float = 0.1
+    # variable name -> {"cuts": ..., "below": ...}: for each element, values and the mass up to each
+    quantiles: Truth | None = None
 
 
 def shares(weights: object) -> dict[str, Any]:
