@@ -60,9 +60,9 @@ CLAIMS = {
         "exact(1, widths[-1]) > exact(2, widths[-1])",
     ],
     "5_when_not_to_trust_it": [
-        "not pymc_paim.diagnose(centred).ok",
+        "not pymc_paim.diagnose(centred).ok and centred.sample_stats['trajectories'].any()",
         "stats.kstest(np.ravel(centred.posterior['log_scale'][..., 0]) / 3, 'norm')[0] > 0.05",
-        "pymc_paim.diagnose(non_centred).ok",
+        "pymc_paim.diagnose(non_centred).ok and not non_centred.sample_stats['walkers'].any()",
         "share_in_needle(blind) == 0 and pymc_paim.diagnose(blind).ok",
         "abs(share_in_needle(told) - 0.5) < 0.08",
         "abs(evidence['estimate']['told'] - evidence['estimate']['blind'] - np.log(2)) < 0.08",
@@ -79,6 +79,16 @@ CLAIMS = {
         "(uniform_evidence['estimate'] > evidence['estimate']).all()",
         "max(map(outside, results.values())) <= 6",
         "factors.iloc[0, 1] < factors.iloc[0, 0] < factors.iloc[1, 0]",
+    ],
+    "7_many_dimensions_and_modes": [
+        "(shares['NUTS'].max(axis=1) > 0.99).all()",
+        # A share of a chain's 1,000 draws has a standard error of about 0.02.
+        "(abs(shares['PAIM'] - truth) < 0.09).all(axis=None)",
+        "(shares['PAIM'] > 0).all(axis=None) and truth.max() > 3 * truth.min()",
+        "(paim.sample_stats['walkers'] > 1).all() and gradients > 0",
+        "(paim.sample_stats['search_modes'] == 1).all()",
+        "pymc_paim.diagnose(paim).ok",
+        "np.isnan(pymc_paim.log_evidence(paim).estimate)",
     ],
 }
 
