@@ -81,8 +81,8 @@ class LocalChain:
         assert local is not None
         needed = local.independent_calls + local.local_calls
         has_gradient = (local.kernel.schedule[:, 0] == HAMILTONIAN).any()
-        ample = AMPLE_CALLS if has_gradient else AMPLE_PLAIN_CALLS
-        ample = max(ample, needed / LONGEST_AUTOCORRELATION)
+        least = AMPLE_CALLS if has_gradient else AMPLE_PLAIN_CALLS
+        ample = max(least, needed / LONGEST_AUTOCORRELATION)
         calls = min(needed / autocorrelation, ample, MOST_CALLS)
         a_move = np.mean([most_calls(*entry) for entry in local.kernel.schedule])
         if transitions is not None:

@@ -82,7 +82,7 @@ def has_bottomless_neck(space: Space, ensemble: Ensemble, hierarchy: Flows) -> T
     Only rounding would then stop the walkers, and they would look well mixed.
     """
     heights = ensemble.states.log_density
-    for index in np.flatnonzero(hierarchy.stretches & space.undrawn[hierarchy.hubs]):
+    for index in np.flatnonzero(hierarchy.stretches & space.undrawn[hierarchy.hubs]).tolist():
         rates = hierarchy.rates[index]
         times = np.full(len(heights), -NECK_DEPTH / rates[np.abs(rates).argmax()])
         points, log_jacobians = hierarchy.follow(index, ensemble.states.points, times)

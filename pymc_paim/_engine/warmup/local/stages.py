@@ -26,8 +26,8 @@ from pymc_paim._engine.warmup.patience import ARRIVED, FEWEST_CALLS
 from pymc_paim._engine.warmup.search.improper import check_tails
 
 # The sweeps of each window while the walkers stay apart, and then while they jump.
-APART = 8, 12, 20
-JUMPING = 32, 40
+APART = [8, 12, 20]
+JUMPING = [32, 40]
 # The sweeps of the last window.
 MEASURING = 40
 # A stage's last window is repeated while the walkers drift, at most so often in all.
@@ -79,7 +79,7 @@ def tune_local_moves(
     # Without a gradient, frames learn little from how far the walkers have moved.
     apart, together = (APART, JUMPING) if tuning.blend.gradient else (APART[:2], JUMPING[:1])
     if pool is not None:
-        apart, together = (), APART if is_kept else (*APART[:2], *together)
+        apart, together = [], APART if is_kept else APART[:2] + together
     window, repeats = None, MOST_REPEATS
     for jumping, counts in (False, list(apart)), (True, list(together)):
         while counts:
