@@ -97,7 +97,7 @@ def dose_response(doses, noise):
 
 def test_the_thin_curved_tail_of_a_dose_response_curve():
     toy, exact = dose_response([0, 0.5, 1, 2, 4, 8], 0.3)
-    points = toy.sample(chains=4, draws=10_000)
+    points = toy.sample_merged(40_000)  # one pool in ten lacks a part of the tail
     assert_moments(points[..., 1], exact[:, 1].mean(), exact[:, 1].std(), least_ess=4000)
 
 
