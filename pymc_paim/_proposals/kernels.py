@@ -144,10 +144,17 @@ def add_noise(
     for a in range(len(point)):
         noise[a] = rng.standard_normal()
     for a in range(len(point)):
-        total = 0.0
-        for b in range(max(0, a - band), a + 1):
-            total += factor[a, b] * noise[b]
-        point[a] += size * total
+        first = max(0, a - band)
+        point[a] += size * _dot(factor[a, first : a + 1], noise[first : a + 1])
+
+
+# This sum may be reordered, so that it vectorises. Its order depends only on its length.
+@compiled(error_model="numpy", fastmath={"contract", "reassoc"})
+def _dot(first: np.ndarray, second: np.ndarray) -> float:
+    total = 0.0
+    for b in range(len(first)):
+        total += first[b] * second[b]
+    return total
 
 
 @kernel
