@@ -44,8 +44,8 @@ STRAIGHTEN = (
     "model has gradients."
 )
 LOCAL_ADVICE = (
-    "Take more draws or set transitions=50. A hierarchy may do better in its other form, centred "
-    "or not, and exchangeable labels may do better with an ordered transform."
+    "Take more draws. A hierarchy may do better in its other form, centred or not, and "
+    "exchangeable labels may do better with an ordered transform."
 )
 QUIETEN = (
     "The log likelihood has noise with a standard deviation of about {:.1f}, which no proposal can "

@@ -49,8 +49,8 @@ class Space:
         coordinate, which is minus the sum of the others.
     find_gradient : callable
         Prepares the gradient, which can take seconds, and says whether requests may ask for it.
-    insists_on_gradient : bool
-        Whether Hamiltonian moves are wanted however well a pool fits.
+    insists_on_local_moves : bool
+        Whether local moves are wanted however well a pool fits.
     conditional : bool
         Whether other steps move variables that the density depends on.
     """
@@ -69,7 +69,7 @@ class Space:
     has_level_term: Callable[[np.ndarray, float], bool] = lambda points, bound: False
     simplices: Sequence[int] = ()
     find_gradient: Callable[[], bool] = lambda: False
-    insists_on_gradient: bool = False
+    insists_on_local_moves: bool = False
     conditional: bool = False
 
     @classmethod

@@ -206,10 +206,9 @@ class Stepper:
         if run.calls_left <= chain.most_calls(1):
             raise self._cap_reached()
         held = chain.current.points[0]
-        chain.current = self._workers.evaluate(
-            (held if fresh else self._target.locate(point, held))[None]
-        )
-        run.sampling.add(chain.current)
+        state = self._workers.evaluate((held if fresh else self._target.locate(point, held))[None])
+        run.sampling.add(state)
+        chain.current = state
         (draws,) = self._run(run.advance(1))
         stats = self._statistics(draws, chain)
         if standing.follower is not None:

@@ -3,6 +3,7 @@
 import html
 import textwrap
 import warnings
+from itertools import compress
 from typing import Any
 
 import arviz as az
@@ -39,8 +40,9 @@ SMALLEST_ESS = 400
 LARGEST_SD_ERROR, SMALLEST_SD_ESS_PART = 0.05, 1 / 6
 # Normal draws have a `_spread_of_squares` of 0.71. Those near it are not worth an ESS.
 GAUSSIAN_SPREAD = 0.85
-# With this part of the variance between them, each walker has made only about four effective draws.
-LARGEST_WALKER_PART = 0.25
+# With this part of the variance between them, 64 walkers are worth about 400 effective draws. One
+# walker in 16 that stays in a mode of its own exceeds it.
+LARGEST_WALKER_PART = 0.15
 
 MORE_DRAWS = "Take more draws, or raise transitions."
 
@@ -107,23 +109,27 @@ def diagnose(idata: Any) -> Diagnosis:
         raise ValueError("The result has no posterior group.")
     posterior = real_variables(posterior)
     checks = [check for stats in steps for check in check_chains(stats)]
-    if (local := moves_locally(steps[0]).any()) and steps[0]["whole_model"].all():
-        # Walkers that only swap labels mix well in every variable, but not in the density.
-        if (group := get_group(idata, "sample_stats")) is not None and "lp" in group:
-            posterior = posterior.assign({"the log density": group["lp"]})
-    elif steps[0]["whole_model"].all():
+    local, is_whole = moves_locally(steps[0]), steps[0]["whole_model"].all()
+    if is_whole and not local.all():
         checks.append(_agreement(idata, steps[0]))
+    if is_whole and local.any():
+        # Walkers that only swap labels mix well in every variable, but not in the density.
+        group = get_group(idata, "sample_stats")
+        if group is not None and "lp" in group:
+            posterior = posterior.assign({"the log density": group["lp"]})
     # More draws do not cure chains that differ because their proposals miss different parts.
     causes = [check.advice for check in checks if check.advice in (SEARCH_HARDER, MORE_CALLS)]
     capped = any(recorded(stats, "limited") for stats in steps)
     advice = causes[0] if causes else MORE_CALLS if capped else MORE_DRAWS
-    advice = LOCAL_ADVICE if local and advice == MORE_DRAWS else advice
+    advice = LOCAL_ADVICE if local.any() and advice == MORE_DRAWS else advice
     advice = noise_advice(steps[0]) or advice
     if (steps[0].get("walkers", np.zeros(1)) > 1).any():
         checks.append(_walkers(posterior, steps[0], advice))
     # It takes independent candidates to hold a chain far out. Walkers are slow in a tail instead.
-    tails = _tails if moves_locally(steps[0]).all() else _spread
-    return Diagnosis([*checks, *_mixing(posterior, advice), tails(posterior, advice)])
+    checks += _mixing(posterior, advice)
+    checks += [] if local.all() else [_spread(posterior, advice)]
+    checks += [_tails(posterior, advice)] if local.any() else []
+    return Diagnosis(checks)
 
 
 def needs_more_draws(posterior: xr.Dataset, moved: np.ndarray, local: bool = False) -> bool:
@@ -137,7 +143,9 @@ def needs_more_draws(posterior: xr.Dataset, moved: np.ndarray, local: bool = Fal
 
 
 def _agreement(idata: Any, stats: dict[str, np.ndarray]) -> Check:
+    """Whether the chains that rest on independent candidates alone agree on the evidence."""
     chains, *merged = pool_evidences(idata, stats)
+    chains = list(compress(chains, ~moves_locally(stats)))
     pools = merged[0] if merged else chains
     # Chains that draw from one proposal cannot differ in the modes that they know.
     by_chance = bool(merged) and not disagree(pools) and disagree(chains)

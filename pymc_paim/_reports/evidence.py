@@ -1,6 +1,7 @@
 """The log marginal likelihood, from the importance weights that the chains already computed."""
 
 import warnings
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,6 +59,8 @@ def log_evidence(idata: Any) -> Evidence:
             "does not cover the whole posterior closely enough to weigh it."
         )
         return Evidence(np.nan, np.nan)
+    chains, *warmups = pool_evidences(idata, stats)
+    chains = list(compress(chains, usable))
     stats = {name: values[usable] for name, values in stats.items()}
     if not stats["normalised"].all():
         _warn(
@@ -67,7 +70,6 @@ def log_evidence(idata: Any) -> Evidence:
             "log integral of its density. Do not compare it with the evidence of a model that "
             "differs in those parts."
         )
-    chains, *warmups = pool_evidences(idata, stats)
     # A pool that missed a mode falls short by that mode's mass, so the highest are to be believed.
     highest = max(chains, key=lambda chain: chain.estimate - chain.standard_error)
     short = np.array([c.estimate < highest.estimate and disagree([c, highest]) for c in chains])
@@ -108,7 +110,8 @@ def _is_covered(stats: dict[str, np.ndarray]) -> np.ndarray:
 def pool_evidences(idata: Any, stats: dict[str, np.ndarray]) -> list[list[Evidence]]:
     """Sets of estimates that should agree: the chains', and the warm-ups' where pools merged."""
     sets = [[_estimate(row) for row in stats["log_weight"]]]
-    if (pool := get_group(idata, "pool")) is not None:
+    # Walkers keep the pool of their own warm-up.
+    if (pool := get_group(idata, "pool")) is not None and not moves_locally(stats).any():
         pairs = zip(pool["log_evidence"].values, pool["log_evidence_error"].values, strict=True)
         sets.append([Evidence(*pair) for pair in pairs])
     return sets

@@ -201,7 +201,7 @@ class Target:
             has_level_term=LevelTerms(self._undrawn_terms(), self.layout.variables, self.values_at),
             simplices=self._simplices,
             find_gradient=self.find_gradient,
-            insists_on_gradient=self._insists_on_gradient,
+            insists_on_local_moves=self._insists_on_gradient,
             conditional=not self.is_whole,
         )
 

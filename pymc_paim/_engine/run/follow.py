@@ -18,6 +18,7 @@ from pymc_paim._engine.tasks import Task, spawn
 from pymc_paim._engine.warmup.adaptation import Outcome, Warmup
 from pymc_paim._engine.warmup.fit.members import make_pool, refit_members
 from pymc_paim._engine.warmup.fit.walkers import adjust_step
+from pymc_paim._engine.warmup.patience import MANY_DIMENSIONS
 from pymc_paim._proposals.ellipsoid_fit import largest_dof
 from pymc_paim._proposals.mixture import Mixture
 
@@ -107,11 +108,14 @@ class Follower:
             return None
         warmup, lost = None, np.mean(self.acceptances[count // 2 :]) < FAIR_ACCEPTANCE
         affordable = budget is None or budget >= FEWEST_WARMUP_CALLS
+        is_large = space.dimension >= MANY_DIMENSIONS
         if affordable and count in FRESH_STARTS and (lost or count == FRESH_STARTS[1]):
             warmup = Warmup(spawn(rng, 1)[0], settings.pool_size, budget)
-            outcome = yield from settings.adaptation.complete(
-                warmup, replace(space, starts=draw.points)
-            )
+            # A pool can fit this one target well, and still be left behind after every draw.
+            is_fickle = isinstance(chain, LocalChain) or (lost and is_large)
+            insists = space.insists_on_local_moves or is_fickle
+            space = replace(space, starts=draw.points, insists_on_local_moves=insists)
+            outcome = yield from settings.adaptation.complete(warmup, space)
             self.members = Follower.after(outcome).members
             chain.current = outcome.walkers[[int(rng.integers(len(outcome.walkers)))]]
         self.refit(chain, settings)

@@ -20,8 +20,6 @@ from pymc_paim._engine.warmup.search.stages import find_modes
 INHERITED_STARTS = 4
 # And the heaviest members of the last pool, so that no mode is lost that was found before.
 INHERITED_MEMBERS = 16
-# The heaviest peaks of a search, from which short chains start if the pool fails.
-KNOWN_MODES = 8
 
 
 @dataclass(frozen=True)
@@ -29,35 +27,44 @@ class DefaultAdaptation(Adaptation):
     """Fit a pool to the modes, and tune local moves beside it wherever it falls short."""
 
     def _warm_up(self, warmup: Warmup, space: Space) -> Task[Outcome]:
-        patience, known = Patience(warmup, space), list(space.starts)
+        patience = Patience(warmup, space)
+        peaks: list[np.ndarray] = []
         try:
-            outcome = yield from _fit_pool(warmup, space, patience, known)
+            outcome = yield from _search_and_fit(warmup, space, patience, peaks)
             quality = Quality.of(outcome.batches[-1].log_weights)
             is_poor = quality.ess_per_transition < POOR or quality.stuck > LOST
-            if not ((is_poor or space.insists_on_gradient) and patience.can_move_locally()):
+            if not ((is_poor or space.insists_on_local_moves) and patience.can_move_locally()):
                 return outcome
             pool = outcome.pool if quality.acceptance >= USEFUL else None
         except PoolFails as failure:
             pool = failure.pool
 
         warmup.is_local = True
-        outcome = yield from tune_local_moves(warmup, space, np.array(known), pool)
-        if pool is None:  # the walkers have made a search of their own
-            assert outcome.local is not None
-            warmup.search = replace(
-                warmup.search or SearchRecord(),
-                modes=len(outcome.local.kernel.frames),
-                unfinished=len(outcome.local.kernel.frames) >= MOST_MODES,
-            )
+        known = np.array([*space.starts, *peaks[:MOST_MODES]])
+        outcome = yield from tune_local_moves(warmup, space, known, pool)
+        if pool is None:
+            warmup.search = _search_by_walkers(warmup, outcome, len(peaks))
         return outcome
 
 
-def _fit_pool(
-    warmup: Warmup, space: Space, patience: Patience, known: list[np.ndarray]
+def _search_by_walkers(warmup: Warmup, outcome: Outcome, peaks: int) -> SearchRecord:
+    """The record, once walkers have searched on from a search that found this many smooth peaks."""
+    assert outcome.local is not None
+    record, modes = warmup.search or SearchRecord(), len(outcome.local.kernel.frames)
+    # Walkers settle what a search left open about one peak, or about the copies of a symmetric one.
+    is_open = peaks > MOST_MODES or (peaks > 1 and record.unfinished)
+    unfinished = is_open and outcome.local.ensemble.symmetry is None
+    calls = record.calls or warmup.tally.calls
+    return replace(record, calls=calls, modes=modes, unfinished=unfinished)
+
+
+def _search_and_fit(
+    warmup: Warmup, space: Space, patience: Patience, peaks: list[np.ndarray]
 ) -> Task[Outcome]:
     """Search for the modes and fit a pool to them, or go on from an earlier warm-up.
 
-    The smooth peaks join ``known``. Any other high point may lie far down the neck of a funnel.
+    ``peaks`` is set to the smooth ones, heaviest first. Any other high point may lie far down the
+    neck of a funnel.
     """
     patience.before_search()
     if len(warmup.archive):
@@ -73,7 +80,7 @@ def _fit_pool(
     def note(findings: Findings) -> None:
         modes, warmup.search = findings.modes, findings.record
         heaviest = np.argsort(-modes.log_masses, kind="stable")
-        known.extend(modes.centres[heaviest[(modes.smooth & modes.matter)[heaviest]]][:KNOWN_MODES])
+        peaks[:] = modes.centres[heaviest[(modes.smooth & modes.matter)[heaviest]]]
 
     def review(findings: Findings) -> Task[None]:
         note(findings)

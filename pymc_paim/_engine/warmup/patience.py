@@ -102,7 +102,7 @@ class Patience:
         """``acceptances`` are those of the pools so far that were tried on the posterior."""
         fits, latest = len(acceptances) - 1, acceptances[-1]
         useful = pool if latest >= USEFUL else None
-        if self.space.insists_on_gradient and fits and latest >= ARRIVED:
+        if self.space.insists_on_local_moves and fits and latest >= ARRIVED:
             self._give_up(useful)
         if self._is_patient():
             return

@@ -75,6 +75,7 @@ def _scale_evidence(panel: Any, courses: list[Course]) -> None:
     low, high = min(lasts) - EVIDENCE_REACH, max(lasts) + EVIDENCE_REACH
     values = values[(low <= values) & (values <= high)]
     middle, half = (values.min() + values.max()) / 2, max(np.ptp(values), EVIDENCE_SPAN) / 2
+    half = max(half, 1e-9 * abs(middle))  # or rounding would leave the axis no height
     panel.set_ylim(middle - 1.1 * half, middle + 1.1 * half)
 
 

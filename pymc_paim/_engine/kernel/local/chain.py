@@ -18,6 +18,8 @@ from pymc_paim._engine.tasks import Evaluated, Tally, Task, counted, spawn
 # The fewest consecutive draws of one walker. ArviZ sees no correlation between a walker's turns, so
 # a turn must be much longer than the autocorrelation time of any run that passes the checks.
 SHORTEST_TURN = 32
+# A later round is about this many times shorter than the chain so far, so little is made in vain.
+ROUNDS_SO_FAR = 8
 # A draw is given the calls that make it nearly independent of the last, if they are no more than
 # this. Beyond that, more draws are the better use of them.
 AMPLE_CALLS = 52
@@ -103,7 +105,11 @@ class LocalChain:
 
     def fit_to(self, draws: int, calls: int) -> None:
         """Make a draw so cheap that this many, or as many as can be, fit in these calls."""
-        w = len(self.ensemble)
+        # Each walker makes as many draws as the others, so a tight cap may need fewer walkers.
+        w, wanted = len(self.ensemble), min(draws, calls)
+        while -(-wanted // w) * w > calls:
+            w -= 1
+        self.ensemble = self.ensemble[np.arange(w)]
         self.last = min(-(-draws // w), calls // w) * w
         self.plan = self.plan.within(calls // max(1, self.last))
         # A trajectory that takes many draws to pay for would leave the walkers standing.
@@ -134,7 +140,7 @@ class LocalChain:
         w = len(self.ensemble)
         if w == 1:
             return 1
-        turn = max(SHORTEST_TURN, 1 << (made // (4 * w)).bit_length())
+        turn = max(SHORTEST_TURN, 1 << (made // (ROUNDS_SO_FAR * w)).bit_length())
         return min(turn, (self.last - made) // w) if made < self.last else turn
 
     def _round(self) -> Task[Draws]:

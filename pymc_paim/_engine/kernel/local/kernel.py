@@ -103,6 +103,10 @@ class Kernel:
         flat = -FRAME_PREFERENCE * np.log1p(excess / FRAME_PREFERENCE)
         return flat - np.logaddexp.reduce(flat, axis=1, keepdims=True)
 
+    def nearest_frames(self, points: np.ndarray) -> np.ndarray:
+        """The frame that a walker at each of ``(n, d)`` points is most likely to use."""
+        return self.log_responsibilities(points).argmax(axis=1)
+
     def choose_frames(
         self, rng: np.random.Generator, points: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

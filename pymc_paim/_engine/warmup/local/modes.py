@@ -6,8 +6,9 @@ from scipy.spatial.distance import squareform
 
 # Two walkers are apart if, along some coordinate, they lie this many times as far from each other
 # as they wander.
-APART = 4.0
-# Each mode needs walkers of its own to learn its frame.
+MODE_GAP = 4.0
+# So many clusters are patches of a ridge, or more modes than the walkers can learn frames for. They
+# share one frame, and the check of the variance between walkers tells which it is.
 MOST_MODES = 8
 
 
@@ -17,10 +18,7 @@ def cluster(means: np.ndarray, widths: np.ndarray) -> np.ndarray:
         return np.zeros(1, int)
     gaps = np.abs(means[:, None] - means) / np.hypot(widths[:, None], widths)
     tree = linkage(squareform(np.nan_to_num(gaps).max(axis=2), checks=False), "single")
-    labels = fcluster(tree, APART, "distance")
-    if labels.max() > MOST_MODES:
-        labels = fcluster(tree, MOST_MODES, "maxclust")
-    return np.unique(labels, return_inverse=True)[1]
+    return np.unique(fcluster(tree, MODE_GAP, "distance"), return_inverse=True)[1]
 
 
 def refill(

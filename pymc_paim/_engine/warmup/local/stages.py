@@ -93,7 +93,8 @@ def tune_local_moves(
             if not is_kept:
                 visited = window.points if jumping else None
                 tuning = replace(tuning, pool=fit_pool(warmup, tuning.kernel, visited, pool))
-            is_late = _is_drifting(window, before) or _is_lame(tuning, window)
+            is_joined = jumping and len(tuning.kernel.frames) == 1 < len(window.kernel.frames)
+            is_late = is_joined or _is_drifting(window, before) or _is_lame(tuning, window)
             if is_late and repeats and not counts and warmup.calls_left > FEWEST_CALLS:
                 counts, repeats = [count], repeats - 1
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from pymc_paim._engine.kernel.local import kernel as kinds
 from pymc_paim._engine.kernel.local.ensemble import Ensemble
@@ -31,8 +32,10 @@ FEW_OUTLIERS = 6.0
 STUCK_PART = 0.25
 # The fewest points that a frame is refitted to.
 FEWEST_POINTS = 5
+# Jumps that are accepted less often than this do not pay for separate frames.
+FEWEST_JUMPS = 0.04
 # Labels are no longer kept in order once that has refused this part of the moves.
-MOST_REFUSED = 0.25
+MOST_REFUSED = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +91,7 @@ def score(rng: np.random.Generator, tuning: Tuning, window: Window, calls: float
         count = max(FEWEST_SCORES, SCORES_A_DIMENSION * d) * len(kernel.frames) ** 0.5
         spaced = np.linspace(0, len(rows) - 1, int(max(1, min(count, calls / (d + 1))))).astype(int)
         rows, points = rows[spaced], points[spaced]
-        chosen = kernel.log_responsibilities(points).argmax(axis=1)
+        chosen = kernel.nearest_frames(points)
         scales = np.array([frame.scale for frame in kernel.frames])[chosen]
         for k, frame in enumerate(kernel.frames):
             white = frame.whiten(points[chosen == k])
@@ -118,7 +121,7 @@ def regroup(
     Walkers that are stuck, or in a mode of no weight, give way to copies of the others.
     """
     kernel, late = window.kernel, window.points[len(window.points) // 4 :]
-    before = kernel.log_responsibilities(late[-1]).argmax(axis=1)
+    before = kernel.nearest_frames(late[-1])
     least = np.array([frame.widths for frame in kernel.frames])[before] / 2
     labels = modes.cluster(late.mean(axis=0), np.maximum(late.std(axis=0), least))
     acceptance = window.acceptance[tuning.blend.main]
@@ -134,10 +137,11 @@ def regroup(
         masses[index] = np.median(heights[own]) + frames[-1].log_volume
     heavy = np.flatnonzero(masses > masses.max() - mass_margin(space.dimension))
     kept = moving & np.isin(labels, present[heavy])
+    if len(heavy) >= modes.MOST_MODES:
+        heavy = heavy[:1]
+        frames[heavy[0]] = _refitted(frames[heavy[0]], scored[kept[scored.walkers]], kernel)
 
     ensemble = tuning.ensemble[modes.refill(rng, labels, kept, len(labels))]
-    if ensemble.symmetry is not None and window.refused > MOST_REFUSED:
-        ensemble.symmetry = replace(ensemble.symmetry, key=np.empty(0, int))
     steps = [kernel.steps[kinds.HAMILTONIAN][origins[heavy]], *kernel.steps[1:]]
     kernel = replace(kernel, frames=[frames[index] for index in heavy], steps=steps)
     tuning = replace(tuning, ensemble=ensemble, kernel=kernel, scored=scored[kept[scored.walkers]])
@@ -145,17 +149,27 @@ def regroup(
 
 
 def refit(space: Space, tuning: Tuning, window: Window, scored: Scored) -> Tuning:
-    """Fit each frame to the points nearest to it. One that walkers have left stays as it is."""
+    """Fit each frame to the points nearest to it. One that walkers have left stays as it is.
+
+    Frames between which walkers pass without a jump are parts of one mode, and become one frame.
+    """
     kernel = window.kernel
     if tuning.scored is not None:
         scored = tuning.scored[len(tuning.scored.points) // 2 :].followed_by(scored)
-    chosen = kernel.log_responsibilities(scored.points).argmax(axis=1)
+    count, joined = connected_components(window.crossings, directed=False)
+    # Frames that jumps do not link, though some touch, are patches of one bent ridge.
+    if count < len(joined) and window.acceptance[kinds.JUMP].mean() < FEWEST_JUMPS:
+        count, joined = 1, np.zeros_like(joined)
+    chosen = joined[kernel.nearest_frames(scored.points)]
     fewest = len(chosen) / len(tuning.ensemble) / 2
+    leaps = kernel.steps[kinds.HAMILTONIAN]
+    origins = [np.where(joined == k, leaps, np.inf).argmin() for k in range(count)]
     frames = [
         _refitted(frame, scored[chosen == k], kernel) if np.sum(chosen == k) > fewest else frame
-        for k, frame in enumerate(kernel.frames)
+        for k, frame in enumerate(kernel.frames[origin] for origin in origins)
     ]
-    tuning = replace(tuning, kernel=replace(kernel, frames=frames), scored=scored)
+    kernel = replace(kernel, frames=frames, steps=[leaps[origins], *kernel.steps[1:]])
+    tuning = replace(tuning, kernel=kernel, scored=scored)
     return _with_flows(space, tuning, window, window.points)
 
 
@@ -168,10 +182,12 @@ def _with_flows(space: Space, tuning: Tuning, window: Window, visited: np.ndarra
     """Fit the flows and the blend to the most visited mode, given ``(n, w, d)`` points."""
     kernel, scored = tuning.kernel, tuning.scored
     assert scored is not None
+    if (symmetry := tuning.ensemble.symmetry) is not None and window.refused > MOST_REFUSED:
+        tuning.ensemble.symmetry = replace(symmetry, key=np.empty(0, int))
     by_walker = np.concatenate(visited.swapaxes(0, 1))
-    chosen = kernel.log_responsibilities(by_walker).argmax(axis=1)
+    chosen = kernel.nearest_frames(by_walker)
     main = np.bincount(chosen).argmax()
-    own = scored[kernel.log_responsibilities(scored.points).argmax(axis=1) == main]
+    own = scored[kernel.nearest_frames(scored.points) == main]
     flows, steps = learn_flows(space, tuning.hierarchy, own.points, own.scores)
     steps = np.append(kernel.steps[kinds.FLOW][: len(tuning.hierarchy.rates)], steps)
     frame, points = kernel.frames[main], by_walker[chosen == main]

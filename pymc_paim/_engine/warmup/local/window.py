@@ -53,6 +53,8 @@ class Window:
         variances, as a harmonic mean over the coordinates.
     acceptance : dict
         For each kind of move, the part of each walker's transitions that were accepted, ``(w,)``.
+    crossings : ndarray of bool, shape (k, k)
+        Whether a trajectory or a Crank-Nicolson step led from near one frame to near another.
     blocked, refused : float
         The part of the trajectories that ended at a wall, and of those which the energy would
         have let through that were refused for another reason.
@@ -64,6 +66,7 @@ class Window:
     heights: np.ndarray
     speeds: dict[int, float]
     acceptance: dict[int, np.ndarray]
+    crossings: np.ndarray
     blocked: float
     refused: float
 
@@ -80,7 +83,7 @@ def run_window(
     states, counts = ensemble.states, [np.zeros(len(steps)) for steps in kernel.steps]
     points, scores, heights = [], [], []
     changes = {kind: np.zeros(len(kernel.smooth)) for kind in (kinds.AXIS, kinds.CRANK_NICOLSON)}
-    chances = [np.empty(0)]
+    chances, crossings = [np.empty(0)], np.eye(len(kernel.frames), dtype=bool)
     accepted: dict[int, list[np.ndarray]] = defaultdict(list)
     for sweep in sweeps:
         for kind, argument in sweep:
@@ -90,6 +93,8 @@ def run_window(
                 changes[kind] += ((states.points - before) ** 2).sum(axis=0)
             elif kind == kinds.HAMILTONIAN:
                 chances.append(moved.chances)
+            if kind in (kinds.HAMILTONIAN, kinds.CRANK_NICOLSON) and len(crossings) > 1:
+                crossings[kernel.nearest_frames(before), kernel.nearest_frames(states.points)] = 1
             accepted[kind].append(moved.accepted / (argument if kind == kinds.INDEPENDENT else 1))
             if kind in ACCEPTANCE:
                 tune_step(kernel, kind, moved, counts[kind])
@@ -107,7 +112,7 @@ def run_window(
     refused = 1 - (np.sum(accepted.get(kinds.HAMILTONIAN, 0)) + 1) / (np.nansum(every) + 1)
     acceptance = {kind: np.mean(rows, axis=0) for kind, rows in accepted.items()}
     arrays = np.array(points), np.array(scores), np.array(heights)
-    return Window(kernel, *arrays, speeds, acceptance, float(blocked), float(refused))
+    return Window(kernel, *arrays, speeds, acceptance, crossings, float(blocked), float(refused))
 
 
 def tune_step(kernel: Kernel, kind: int, moved: Moved, counts: np.ndarray) -> None:
