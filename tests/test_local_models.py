@@ -88,6 +88,30 @@ def test_walkers_that_each_stay_in_a_mode_are_flagged_though_the_chains_agree(re
     assert any("side lies between walkers" in text for text in diagnose(stuck).problems)
 
 
+def test_one_walker_that_stays_apart_is_flagged(result):
+    stuck = result.copy()
+    stuck.posterior["apart"] = result.posterior["mu"] + 3 * (result.sample_stats["walker"] == 0)
+    assert any("apart lies between walkers" in text for text in diagnose(stuck).problems)
+
+
+def test_more_modes_than_the_walkers_can_weigh_are_flagged():
+    centres = np.random.default_rng(0).choice([-1.0, 1.0], (12, 130))  # all of one weight
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=130)
+        pm.Potential("modes", pt.logsumexp(-(((x - centres) / 0.3) ** 2).sum(axis=1) / 2))
+    idata = sample_directly(model, 500, chains=2)
+    assert not diagnose(idata).ok
+    # So many dimensions get no search, and the record must not pass for that of an empty one.
+    assert (idata.sample_stats["search_calls"] > 0).all()
+
+
+def test_a_chain_that_moves_locally_beside_others_gets_both_kinds_of_check(result):
+    mixed = result.copy()
+    mixed.sample_stats["walkers"] = result.sample_stats["walkers"].where(lambda w: w.chain < 2, 0)
+    local, both = ({check.name for check in diagnose(idata)._checks} for idata in (result, mixed))
+    assert local < both
+
+
 def test_a_neck_without_a_bottom_is_flagged():
     with pm.Model() as model:
         theta = pm.Normal("theta", 1, pt.exp(pm.Flat("log_tau")), shape=GROUPS)

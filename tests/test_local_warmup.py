@@ -8,6 +8,8 @@ from helpers import assert_mean, assert_moments, quadrature
 from scipy import special, stats
 from targets import Toy, gaussian_modes, nearest
 
+from pymc_paim._engine.kernel.local.chain import LocalChain
+from pymc_paim._engine.kernel.plan import AUTOCORRELATION
 from pymc_paim._engine.kernel.weights import Quality
 from pymc_paim._engine.tasks import run
 from pymc_paim._engine.warmup.adaptation import Warmup
@@ -123,6 +125,24 @@ def test_an_integer_beside_smooth_coordinates(gradient):
     points = local_draws(toy, gradient, 3000, integer=np.arange(5) == 0)
     assert_moments(np.floor(points[..., 0] + 0.5), 3, np.sqrt(3), 100)
     assert_moments(points[..., 1], 3, 2, 100)
+
+
+def test_integers_alone():
+    def log_likelihood(x):
+        return (x**2 / 18 + stats.poisson.logpmf(np.floor(x + 0.5), 3)).sum(axis=1)
+
+    points = local_draws(Toy(log_likelihood, np.full(4, 3.0)), False, integer=np.ones(4, bool))
+    assert_moments(np.floor(points + 0.5), 3, np.sqrt(3), 100)
+
+
+def test_a_cap_that_leaves_one_call_a_draw_still_gives_every_draw():
+    toy, warmup = Toy(lambda x: np.zeros(len(x)), np.ones(3)), Warmup(np.random.default_rng(0))
+    space = replace(toy.space, find_gradient=lambda: True)
+    outcome = run(tune_local_moves(warmup, space, space.starts, None), toy.evaluate)
+    chain = LocalChain.start(warmup.rng, outcome, None, AUTOCORRELATION)
+    chain.fit_to(101, 105)
+    draws = run(chain.advance(101), toy.evaluate)
+    assert len(draws) == 101 and draws.calls.sum() <= 105
 
 
 def test_trajectories_that_meet_a_wall():

@@ -291,6 +291,6 @@ def test_only_free_variables_can_be_sampled(model, name):
 
 
 def test_too_many_dimensions_point_to_nuts():
-    with pm.Model(), pytest.raises(ValueError, match=r"at most 500.*NUTS"):
-        pm.Normal("x", shape=501)
+    with pm.Model(), pytest.raises(ValueError, match=r"at most 1,?000.*NUTS"):
+        pm.Normal("x", shape=1001)
         PAIM()

@@ -19,7 +19,7 @@ from pymc_paim._engine.tasks import Evaluated, Tally, Task, counted, spawn
 # a turn must be much longer than the autocorrelation time of any run that passes the checks.
 SHORTEST_TURN = 32
 # A later round is about this many times shorter than the chain so far, so little is made in vain.
-ROUNDS_SO_FAR = 8
+ROUNDS_SO_FAR = 4
 # A draw is given the calls that make it nearly independent of the last, if they are no more than
 # this. Beyond that, more draws are the better use of them.
 AMPLE_CALLS = 52

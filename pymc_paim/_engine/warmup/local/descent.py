@@ -34,6 +34,12 @@ SHORT_STEP = 0.1
 SCALE_GAIN = 0.15
 # A coordinate that moved less than this part of the usual says little about its scale.
 SMALL_MOVE = 0.1
+# A trajectory is cut once the log density has dropped by this many times its first kinetic energy.
+LARGEST_DROP = 3.0
+# In few dimensions that energy can be tiny, so a change of the log density is allowed this more.
+ENERGY_SLACK = 10.0
+# The log of a step changes by this times the error in the acceptance rate.
+STEP_GAIN = 2.0
 # The estimate of a chain's log mass is good to about this, plus the root of the dimension.
 MASS_ERROR = 6.0
 
@@ -205,7 +211,8 @@ def _trajectory(
         previous, end = end, (yield from _evaluate(end.points + move, scales, space, gradient))
         assert end.gradient is not None
         momenta += steps / 2 * scales * end.gradient
-        sane = end.log_density > (start.log_density - first_kinetic * 3 - 10 if index else -np.inf)
+        lowest = start.log_density - first_kinetic * LARGEST_DROP - ENERGY_SLACK
+        sane = end.log_density > (lowest if index else -np.inf)
         moves[sane] += np.nan_to_num(move / scales)[sane] ** 2
         changes[sane] += ((end.gradient - previous.gradient) * scales)[sane] ** 2
         higher = end.log_density > best.log_density
@@ -218,13 +225,13 @@ def _trajectory(
     # Far below the bulk a chain gains more than any draw of momentum could explain. It keeps the
     # best point on its way, and its energy need only be right to a part of that gain.
     climb = best.log_density - start.log_density
-    falling = climb > first_kinetic + 10
+    falling = climb > first_kinetic + ENERGY_SLACK
     chances = np.exp(-np.abs(errors) / np.where(falling, climb, 1))
     start[accepted] = end[accepted]
     start[falling] = best[falling]
-    chains.steps = np.minimum(chains.steps * np.exp(2 * (chances - ACCEPTANCE)), 1.0)
+    chains.steps = np.minimum(chains.steps * np.exp(STEP_GAIN * (chances - ACCEPTANCE)), 1.0)
 
-    usual = SMALL_MOVE * np.mean(moves[:, ~space.integer], axis=1, keepdims=True)
+    usual = SMALL_MOVE * moves.sum(axis=1, keepdims=True) / max(1, np.sum(~space.integer))
     ratios = np.nan_to_num((usual + moves) / (usual + changes), nan=1.0)
     # A scale that is far too large is cut at once, as it holds back all the others.
     factors = np.minimum(ratios**SCALE_GAIN, 2 * ratios**0.25)

@@ -179,7 +179,10 @@ def _refitted(frame: Frame, scored: Scored, kernel: Kernel) -> Frame:
 
 
 def _with_flows(space: Space, tuning: Tuning, window: Window, visited: np.ndarray) -> Tuning:
-    """Fit the flows and the blend to the most visited mode, given ``(n, w, d)`` points."""
+    """Fit the flows and the blend to the most visited mode, given ``(n, w, d)`` points.
+
+    The walkers also stop keeping their labels in order, if that has refused too many moves.
+    """
     kernel, scored = tuning.kernel, tuning.scored
     assert scored is not None
     if (symmetry := tuning.ensemble.symmetry) is not None and window.refused > MOST_REFUSED:
