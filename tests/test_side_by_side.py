@@ -49,11 +49,14 @@ def through(path):
     return function
 
 
-@pytest.mark.parametrize("threads", [False, True])
-def test_a_shared_scratch_file_is_named(tmp_path, threads):
+@pytest.mark.parametrize("threads, level", [(False, 0), (True, 0), (True, -1e9)])
+def test_a_shared_scratch_file_is_named(tmp_path, threads, level):
+    function = through(tmp_path / "x")
     with (
         ThreadPoolExecutor(2) as pool,
-        workers_for(solving(through(tmp_path / "x")), pool if threads else None, 2) as workers,
+        workers_for(
+            solving(lambda x: function(x) + level), pool if threads else None, 2
+        ) as workers,
         pytest.raises(RuntimeError, match=r"disturb each other.* at x=\[.*cores=1"),
     ):
         workers.evaluate(MANY)

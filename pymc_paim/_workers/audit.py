@@ -12,7 +12,11 @@ FIRST_CHECK, GROWTH = 32, 3
 # so for slow calls it keeps to about this many seconds.
 SHARE, FEWEST_POINTS, MOST_POINTS, SECONDS = 1 / 32, 2, 32, 1.0
 # A solver that starts from its last solution may differ by this much, which harms no draw.
-ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE = 0.01, 1e-4
+ABSOLUTE_TOLERANCE = 0.01
+# And by this part of a value's depth below the highest so far, since a poor fit magnifies errors.
+DEPTH_TOLERANCE = 1e-4
+# The level of the log density counts only through rounding, which leaves this part of it unsure.
+ROUNDING = 1e-12
 # Repeats must agree this many times better, or slight noise would pass for none.
 STRICTER = 100.0
 # A likelihood with rare noise can look disturbed by chance. So it takes this many points that
@@ -45,6 +49,7 @@ class Audit:
         self.doubt: str | None = None
         self._calls, self._due, self._wanted, self._strikes = 0, FIRST_CHECK, 0, 0
         self._sample: list[Evaluated] = []
+        self._highest = -np.inf
 
     @property
     def has_sample(self) -> bool:
@@ -58,6 +63,7 @@ class Audit:
     def note(self, values: Evaluated, seconds_a_call: float) -> None:
         """Take in values that were computed beside others."""
         self._calls += int(np.count_nonzero(values.status))
+        self._highest = float(np.fmax.reduce(values.log_density, initial=self._highest))
         if not self._wanted and self._calls >= self._due:
             size = min(SHARE * self._calls, SECONDS / seconds_a_call, MOST_POINTS)
             self._wanted, self._due = max(FEWEST_POINTS, int(size)), GROWTH * self._calls
@@ -77,11 +83,11 @@ class Audit:
         among, self._sample = Evaluated.join(self._sample), []
         self._wanted = max(0, self._wanted - len(among))
         alone = evaluate_alone(among.points)
-        for row in np.flatnonzero(_differ(among, alone)).tolist():
+        for row in np.flatnonzero(self._differ(among, alone)).tolist():
             for repeat in range(REPEATS):
                 # After another point each time, which shows a solver that remembers its last call.
                 rows = [(row + repeat + 1) % len(among), row]
-                if _differ(alone[rows], evaluate_alone(among.points[rows]), STRICTER).any():
+                if self._differ(alone[rows], evaluate_alone(among.points[rows]), STRICTER).any():
                     self.random, self.doubt = True, None
                     return
             message = DISTURBED.format(
@@ -94,8 +100,10 @@ class Audit:
                 raise RuntimeError(message)
             self.doubt, self._wanted = self.doubt or message, CALLS_ON_SUSPICION
 
-
-def _differ(one: Evaluated, other: Evaluated, stricter: float = 1.0) -> np.ndarray:
-    tolerances = RELATIVE_TOLERANCE / stricter, ABSOLUTE_TOLERANCE / stricter
-    same = np.isclose(one.log_density, other.log_density, *tolerances)
-    return ~same & (one.status < CRASHED) & (other.status < CRASHED)
+    def _differ(self, one: Evaluated, other: Evaluated, stricter: float = 1.0) -> np.ndarray:
+        higher = np.maximum(one.log_density, other.log_density)
+        with np.errstate(invalid="ignore"):
+            depth = np.nan_to_num(np.maximum(self._highest - higher, 0), posinf=0)
+        tolerance = (ABSOLUTE_TOLERANCE + DEPTH_TOLERANCE * depth) / stricter
+        same = np.isclose(one.log_density, other.log_density, ROUNDING, tolerance)
+        return ~same & (one.status < CRASHED) & (other.status < CRASHED)

@@ -21,7 +21,7 @@ ITERATIONS = 4
 VALIDATION_STRIDE = 4
 
 
-def fit_pool(
+def cover_frames(
     warmup: Warmup, kernel: Kernel, visited: np.ndarray | None, earlier: Pool | None = None
 ) -> Pool:
     """A member for each frame, split for as long as ``(n, w, d)`` visited points support that.

@@ -18,7 +18,7 @@ from pymc_paim._engine.tasks import Task
 from pymc_paim._engine.warmup.adaptation import Warmup
 from pymc_paim._engine.warmup.local import blend
 from pymc_paim._engine.warmup.local.flows import has_bottomless_neck
-from pymc_paim._engine.warmup.local.members import fit_pool
+from pymc_paim._engine.warmup.local.members import cover_frames
 from pymc_paim._engine.warmup.local.start import start_afresh, start_in_pool
 from pymc_paim._engine.warmup.local.tuning import Tuning, refit, regroup, score
 from pymc_paim._engine.warmup.local.window import Sweep, Window, run_window
@@ -92,7 +92,7 @@ def tune_local_moves(
                 tuning = regroup(rng, space, tuning, window, scored)
             if not is_kept:
                 visited = window.points if jumping else None
-                tuning = replace(tuning, pool=fit_pool(warmup, tuning.kernel, visited, pool))
+                tuning = replace(tuning, pool=cover_frames(warmup, tuning.kernel, visited, pool))
             is_joined = jumping and len(tuning.kernel.frames) == 1 < len(window.kernel.frames)
             is_late = is_joined or _is_drifting(window, before) or _is_lame(tuning, window)
             if is_late and repeats and not counts and warmup.calls_left > FEWEST_CALLS:
