@@ -13,8 +13,12 @@ from pymc_paim._engine.kernel.plan import AUTOCORRELATION
 from pymc_paim._engine.kernel.weights import Quality
 from pymc_paim._engine.tasks import run
 from pymc_paim._engine.warmup.adaptation import Warmup
+from pymc_paim._engine.warmup.fit.members import make_pool
 from pymc_paim._engine.warmup.fit.stopping import Progress
 from pymc_paim._engine.warmup.local.stages import tune_local_moves
+from pymc_paim._engine.warmup.patience import Patience, PoolFails
+from pymc_paim._proposals.frame import Frame
+from pymc_paim._proposals.mixture import Mixture
 
 
 def local_draws(toy, gradient=True, draws=1500, evaluate=None, **layout):
@@ -125,6 +129,19 @@ def test_an_integer_beside_smooth_coordinates(gradient):
     points = local_draws(toy, gradient, 3000, integer=np.arange(5) == 0)
     assert_moments(np.floor(points[..., 0] + 0.5), 3, np.sqrt(3), 100)
     assert_moments(points[..., 1], 3, 2, 100)
+
+
+def test_a_rough_pool_on_a_false_peak_does_not_hold_the_walkers():
+    toy = gaussian_modes([1, 1e-40], [np.zeros(14), np.full(14, 4.0)], [0.1 * np.eye(14)] * 2, 3)
+    space, warmup = replace(toy.space, find_gradient=lambda: True), Warmup(np.random.default_rng(0))
+    false = make_pool(
+        Mixture(np.ones(1), [Frame.diagonal(*np.outer([4, 0.15], np.ones(14))).ellipsoid(9)])
+    )
+    with pytest.raises(PoolFails) as failure:
+        Patience(warmup, space).review_fit(false, [0.001, 0.02, 0.08, 0.07])
+    task = tune_local_moves(warmup, space, np.full((1, 14), 4.0), failure.value.pool)
+    warmup.outcome = run(task, toy.evaluate)
+    assert_moments(toy.draw(warmup, 1500).points[None], 0, 0.1)
 
 
 def test_integers_alone():

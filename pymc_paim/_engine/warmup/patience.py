@@ -101,23 +101,22 @@ class Patience:
     def review_fit(self, pool: Pool, acceptances: list[float]) -> None:
         """``acceptances`` are those of the pools so far that were tried on the posterior."""
         fits, latest = len(acceptances) - 1, acceptances[-1]
-        useful = pool if latest >= USEFUL else None
         if self.space.insists_on_local_moves and fits and latest >= ARRIVED:
-            self._give_up(useful)
+            self._give_up(pool, latest)
         if self._is_patient():
             return
         if max(acceptances) < ARRIVED:
             stalled = fits >= MOST_FITS - 1 and latest < max(acceptances)
             slow = fits > 0 and latest < ARRIVED / PROGRESS ** max(0, MOST_FITS - fits)
             if stalled or slow:
-                self._give_up(useful)
+                self._give_up(pool, latest)
         # A map's misfit lies in its tails, and mending those takes longer than local moves do.
         elif _has_learnt_map(pool) and self._prefers_moves():
-            self._give_up(useful)
+            self._give_up(pool, latest)
 
     def before_map(self, pool: Pool, acceptance: float) -> None:
         if self.space.dimension > MAP_DIMENSIONS and self.space.find_gradient():
-            self._give_up(pool if acceptance >= USEFUL else None)
+            self._give_up(pool, acceptance)
 
     def review_annealing(self, calls: int) -> None:
         """``calls`` have gone into annealing so far."""
@@ -133,9 +132,17 @@ class Patience:
         """Whether Hamiltonian moves can do all the work, and time counts for more than calls."""
         return not (self.warmup.thrifty or self.space.integer.any()) and self.space.find_gradient()
 
-    def _give_up(self, pool: Pool | None = None) -> None:
-        if self.can_move_locally():
-            raise PoolFails(pool)
+    def _give_up(self, pool: Pool | None = None, acceptance: float = 0.0) -> None:
+        """A pool that has not arrived may sit on a false peak, so the descent is the safer start.
+
+        Such a pool is kept only if it knows several modes, or no gradient can drive the descent.
+        """
+        if not self.can_move_locally():
+            return
+        search = self.warmup.search
+        has_modes = search is not None and search.modes > 1
+        is_needed = acceptance >= USEFUL and (has_modes or not self.space.find_gradient())
+        raise PoolFails(pool if acceptance >= ARRIVED or is_needed else None)
 
 
 def _has_learnt_map(pool: Pool) -> bool:

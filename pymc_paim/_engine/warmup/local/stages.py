@@ -143,12 +143,13 @@ def _frozen(tuning: Tuning, window: Window) -> LocalMoves:
     count = SCHEDULED_SWEEPS
     symmetric = tuning.ensemble.symmetry is not None
     final = tuning.blend.after(window, tuning.blend.duration / blend.QUARTER_TURN)
+    # One walker that lingers can double the estimate of a short window, so the last two are used.
+    final = replace(final, time=min(final.time, tuning.blend.time))
     sweeps = final.sweeps(window.kernel, count, symmetric, jumping=True)
     moves = np.array([entry for sweep in sweeps for entry in sweep])
     independent = moves[:, 0] == kinds.INDEPENDENT
     candidates = moves[independent, 1].sum()
-    # One walker that lingers can double the estimate of a short window, so the last two are used.
-    time, worthwhile = min(final.time, tuning.blend.time) / count, final.pays(candidates / count)
+    time, worthwhile = final.time / count, final.pays(candidates / count)
     return LocalMoves(
         replace(window.kernel, schedule=moves[~independent]),
         tuning.ensemble,
