@@ -113,7 +113,7 @@ class Follower:
             warmup = Warmup(spawn(rng, 1)[0], settings.pool_size, budget)
             # A pool can fit this one target well, and still be left behind after every draw.
             is_fickle = isinstance(chain, LocalChain) or (lost and is_large)
-            insists = space.insists_on_local_moves or is_fickle
+            insists = bool(space.insists_on_local_moves or is_fickle)
             space = replace(space, starts=draw.points, insists_on_local_moves=insists)
             outcome = yield from settings.adaptation.complete(warmup, space)
             self.members = Follower.after(outcome).members
