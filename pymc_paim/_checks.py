@@ -125,7 +125,7 @@ def check_warmup(stats: Mapping[str, np.ndarray]) -> list[Check]:
         "than members.",
         noise_advice(stats)
         or (
-            MORE_CALLS
+            f"{MORE_CALLS} If that does not help, check that the posterior is proper."
             if recorded(stats, "limited")
             else "If you set max_calls, raise it. For very many modes, raise pool_size. Otherwise "
             "check that the posterior is proper, or reparameterise."
