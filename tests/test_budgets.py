@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from blackbox import BlackBox, calls_of, make_model
-from helpers import QUIET, UNCOMPILED, assert_moments, sample_with_step
+from helpers import QUIET, UNCOMPILED, assert_mean, assert_moments, sample_with_step
 
 import pymc_paim
 from pymc_paim import PAIM
@@ -89,14 +89,15 @@ def test_a_step_that_is_called_by_hand_stops_at_its_cap():
 def test_the_cap_holds_beside_another_step():
     with pm.Model() as model:
         other = pm.Normal("other")
-        ours = pm.Normal("ours", other)
+        ours = pm.Normal("ours", other / 2)
         steps = [
-            PAIM([ours], max_calls=6000, compile_kwargs=UNCOMPILED),
-            PAIM([other], max_calls=4500, compile_kwargs=UNCOMPILED),
+            PAIM([ours], max_calls=14_000, compile_kwargs=UNCOMPILED),
+            PAIM([other], max_calls=10_500, compile_kwargs=UNCOMPILED),
         ]
-    result = sample_with_step(model, steps, tune=200, draws=1000, chains=1)
-    assert (result.sample_stats["logp_calls"][0, -1] <= [6000, 4500]).all()
-    assert_moments(result.posterior["ours"], 0, 2**0.5, least_ess=80)
+    result = sample_with_step(model, steps, tune=200, draws=3000, chains=1)
+    assert (result.sample_stats["logp_calls"][0, -1] <= [14_000, 10_500]).all()
+    assert_moments(result.posterior["ours"], 0, 1.25**0.5)
+    assert_mean(result.posterior["ours"] * result.posterior["other"], 0.5)
 
 
 def test_a_higher_cap_is_spent_while_more_draws_would_cure_a_check(tmp_path, monkeypatch):

@@ -179,9 +179,10 @@ def test_a_slot_that_is_killed_is_replaced():
 
 
 def test_a_run_stopped_by_a_crash_resumes_and_reports_its_rejections(tmp_path):
-    model = solving(lambda x: segfault() if EDGE < x[0] < EDGE + 0.05 else healthy(x))
+    # About one call in 250 falls in this band, so even the shortest run below meets it.
+    model = solving(lambda x: segfault() if 1.5 < x[0] < 1.52 else healthy(x))
     options = {"cores": 2, "compile_kwargs": UNCOMPILED, "transitions": 2, "max_calls": 6000}
-    report = r"crashed its process at \d+ of .* x=\[3\.0"
+    report = r"crashed its process at \d+ of .* x=\[1\.5"
     with pytest.warns(PAIMWarning, match=report):
         expected = sample_directly(model, 300, on_error="reject", **options)
     with pytest.raises(RuntimeError, match="died"):

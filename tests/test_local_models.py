@@ -215,16 +215,19 @@ def test_local_moves_beside_another_step():
     y = np.linspace(-2, 2, 12)
     with pm.Model() as model:
         label = pm.Bernoulli("label", 0.5, shape=12)
-        theta = pm.Normal("theta", 2 * label - 1, pm.HalfNormal("tau"), shape=12)
+        # The prior keeps tau from zero, where no Gibbs step could change a label.
+        theta = pm.Normal("theta", 2 * label - 1, pm.LogNormal("tau", 0, 0.3), shape=12)
         pm.Normal("y", theta, 0.5, observed=y)
-        idata = sample_with_step(model, PAIM(transitions=6), chains=1, tune=50, draws=2000)
+        step = PAIM(transitions=6, gradients=True)
+        idata = sample_with_step(model, step, chains=1, tune=50, draws=2000)
     assert idata.sample_stats["gradient_calls"][0, -1] > idata.sample_stats["gradient_calls"][0, 0]
     taus = np.arange(0.0005, 5, 0.001)[:, None]
     sides = [stats.norm.logpdf(y, mean, np.hypot(taus, 0.5)) for mean in (-1, 1)]
-    weights = special.softmax(np.logaddexp(*sides).sum(axis=1) - taus[:, 0] ** 2 / 2)
-    assert_mean(idata.posterior["tau"], weights @ taus[:, 0], 30)
+    prior = stats.lognorm.logpdf(taus[:, 0], 0.3)
+    weights = special.softmax(np.logaddexp(*sides).sum(axis=1) + prior)
+    assert_mean(idata.posterior["tau"], weights @ taus[:, 0], 100)
     assert_mean(
-        idata.posterior["label"][..., 6], weights @ special.expit(sides[1] - sides[0])[:, 6], 10
+        idata.posterior["label"][..., 6], weights @ special.expit(sides[1] - sides[0])[:, 6], 100
     )
 
 

@@ -56,7 +56,7 @@ def test_unlike_modes_get_their_weights():
     rng, weights = np.random.default_rng(0), np.array([0.55, 0.3, 0.15])
     means = 3 * np.eye(14)[:3] + 0.5
     factors = [sd * np.diag(rng.uniform(0.7, 1.3, 14)) for sd in (0.2, 0.25, 0.2)]
-    points = local_draws(gaussian_modes(weights, means, factors, 2))
+    points = local_draws(gaussian_modes(weights, means, factors, 2), draws=6000)
     assert_mean(nearest(points, means), weights)
 
 

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pymc as pm
+from helpers import ERRORS
 
 from pymc_paim._target.layout import Layout
 from pymc_paim._target.prior import find_prior
 
 
 def test_a_hierarchy_is_drawn_for_all_rows_at_once():
-    group, rows = np.array([0, 1, 1]), 4000
+    group, rows = np.array([0, 1, 1]), 100_000
     with pm.Model() as model:
         centre = pm.Flat("centre")
         scale = pm.LogNormal("scale", shape=2)
@@ -26,5 +27,5 @@ def test_a_hierarchy_is_drawn_for_all_rows_at_once():
     np.testing.assert_array_equal(centres, points[:, :1])
     normal = np.hstack([logs, (x - centres) / np.exp(logs[:, group])])
     errors = normal.T @ normal / rows - np.eye(5)
-    assert (np.abs(normal.mean(axis=0)) < 4 / np.sqrt(rows)).all()
-    assert (np.abs(errors) < 4 * np.sqrt((1 + np.eye(5)) / rows)).all()
+    assert (np.abs(normal.mean(axis=0)) < ERRORS / np.sqrt(rows)).all()
+    assert (np.abs(errors) < ERRORS * np.sqrt((1 + np.eye(5)) / rows)).all()

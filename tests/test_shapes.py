@@ -8,7 +8,7 @@ import pytest
 import specimens
 from helpers import ERRORS
 from matplotlib.path import Path
-from scipy import stats
+from scipy import special, stats
 from specimens import PROPOSALS, SHAPES
 from targets import Toy
 
@@ -38,31 +38,36 @@ def errors(first, second):
 
 
 @cache
-def weighted(name):
-    """Points from SciPy's Cauchy, and the proposal's density over that."""
-    points = WIDE.rvs(400_000, random_state=np.random.default_rng(0))
-    with np.errstate(all="ignore"):
-        return points, np.exp(proposal(name).log_density(points) - WIDE.logpdf(points))
+def bridged(name, drawn_from=None):
+    """Points and weights from SciPy's Cauchy, and then from the proposal.
+
+    Each is weighted by the other's part of the two densities' sum, as in bridge sampling (Meng and
+    Wong 1996). So the weighted means agree, and unlike importance weights these are bounded.
+    """
+    rng = np.random.default_rng(0)
+    sides, source = [], proposal(drawn_from or name)
+    for points, sign in (WIDE.rvs(400_000, rng), 1), (source.draw(rng, 100_000), -1):
+        with np.errstate(all="ignore"):
+            log_ratio = proposal(name).log_density(points) - WIDE.logpdf(points)
+        sides.append((points, special.expit(sign * log_ratio)[:, None]))
+    return sides
 
 
 @pytest.mark.parametrize("name", PROPOSALS)
 def test_density_is_normalised(name):
-    weights = weighted(name)[1]
-    assert stats.sem(weights) < 0.01
-    assert abs(weights.mean() - 1) < ERRORS * stats.sem(weights)
+    (_, first), (_, second) = bridged(name)
+    assert errors(first, second) < ERRORS < errors(1.05 * first, second)
 
 
 @pytest.mark.parametrize("name", PROPOSALS)
 def test_draws_follow_the_density(name):
-    points, weights = weighted(name)
-    drawn = proposal(name).draw(np.random.default_rng(1), 50_000)
-    assert errors(features(drawn), features(points) * weights[:, None]).max() < ERRORS
+    sides = [features(points) * weights for points, weights in bridged(name)]
+    assert errors(*sides).max() < ERRORS
 
 
 def test_the_draws_of_another_shape_do_not():
-    points, weights = weighted("banana")
-    drawn = proposal("funnel").draw(np.random.default_rng(1), 50_000)
-    assert errors(features(drawn), features(points) * weights[:, None]).max() > ERRORS
+    sides = [features(points) * weights for points, weights in bridged("banana", "funnel")]
+    assert errors(*sides).max() > ERRORS
 
 
 @pytest.mark.parametrize("name", PROPOSALS)
