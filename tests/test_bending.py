@@ -38,6 +38,18 @@ def test_five_bananas_at_once():
     assert_moments(draws.points[None], np.repeat([0, 1], 5), np.repeat([1, np.sqrt(2.09)], 5))
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_map_gets_its_turn_where_ellipsoids_make_no_progress(seed):
+    def log_likelihood(x):
+        a, b = x[:, :10], x[:, 10:]
+        return (-(a**2) / 2 - ((b - a**2) / 0.3) ** 2 / 2 + (a**2 + b**2) / 200).sum(axis=1)
+
+    toy = Toy(log_likelihood, np.full(20, 10.0))
+    draws = toy.draw(toy.warm_up(seed, thrifty=True), 5000)
+    # Local moves alone would give a small part of this ESS.
+    assert_mean(draws.points[None], np.repeat([0, 1], 10), least_ess=800)
+
+
 def test_two_bent_modes_are_fitted_closely_and_get_their_weights():
     def log_likelihood(x):
         side = np.sign(x[:, 0])

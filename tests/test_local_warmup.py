@@ -138,7 +138,7 @@ def test_a_rough_pool_on_a_false_peak_does_not_hold_the_walkers():
         Mixture(np.ones(1), [Frame.diagonal(*np.outer([4, 0.15], np.ones(14))).ellipsoid(9)])
     )
     with pytest.raises(PoolFails) as failure:
-        Patience(warmup, space).review_fit(false, [0.001, 0.02, 0.08, 0.07])
+        Patience(warmup, space).review_fit(false, [0.001, 0.02, 0.08, *[0.07] * 4])
     task = tune_local_moves(warmup, space, np.full((1, 14), 4.0), failure.value.pool)
     warmup.outcome = run(task, toy.evaluate)
     assert_moments(toy.draw(warmup, 1500).points[None], 0, 0.1)

@@ -36,6 +36,10 @@ TRIAL_CALLS = 300
 ARRIVED = 0.3
 PROGRESS = 2.5
 MOST_FITS = 4
+# The first fits can be a poor guide to later ones, so this many are not counted if they are quick.
+SPARE_FITS = 3
+# Above this dimension, a fit that learns a map is not quick.
+QUICK_MAP_DIMENSIONS = 30
 # Under this acceptance rate a pool does not show where the posterior is.
 USEFUL = 0.05
 # Under this many effective draws a transition, a finished pool needs local moves beside it.
@@ -106,6 +110,8 @@ class Patience:
         if self._is_patient():
             return
         if max(acceptances) < ARRIVED:
+            if self.space.dimension <= QUICK_MAP_DIMENSIONS or not _has_learnt_map(pool):
+                fits -= SPARE_FITS
             stalled = fits >= MOST_FITS - 1 and latest < max(acceptances)
             slow = fits > 0 and latest < ARRIVED / PROGRESS ** max(0, MOST_FITS - fits)
             if stalled or slow:
