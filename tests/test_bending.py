@@ -16,6 +16,7 @@ from pymc_paim._engine.run.merge import merge
 from pymc_paim._engine.tasks import run
 from pymc_paim._engine.warmup.fit import screening
 from pymc_paim._engine.warmup.fit.members import make_pool
+from pymc_paim._proposals.maps import starts
 from pymc_paim._proposals.maps.transport import Transport
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.shapes import Bent, Ellipsoid
@@ -36,6 +37,24 @@ def test_five_bananas_at_once():
     assert warmup.tally.calls < 35_000  # ellipsoids alone took a million
     assert acceptance(draws) > 0.6
     assert_moments(draws.points[None], np.repeat([0, 1], 5), np.repeat([1, np.sqrt(2.09)], 5))
+
+
+def test_a_start_that_cannot_be_computed_is_left_out(monkeypatch):
+    failures = []
+
+    def collapsed(*given):
+        failures.append(given)
+        raise np.linalg.LinAlgError("Eigenvalues did not converge")
+
+    def log_likelihood(x):
+        a, b = x.T
+        return -(a**2) / 2 - ((b - a**2) / 0.3) ** 2 / 2 + (a**2 + b**2) / 200
+
+    monkeypatch.setattr(starts, "hierarchical", collapsed)
+    toy = Toy(log_likelihood, np.full(2, 10.0))
+    draws = toy.draw(toy.warm_up(0), 3000)
+    assert failures
+    assert_moments(draws.points[None], np.array([0, 1]), np.sqrt([1, 2.09]))
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -13,6 +13,7 @@ from numba.core import serialize
 
 from pymc_paim import PAIM, PAIMWarning
 from pymc_paim._frontends import driver, results
+from pymc_paim._workers import interrupts
 
 make_arrays = numba.njit(lambda: (np.zeros(1), np.zeros(2)))
 
@@ -81,7 +82,10 @@ def test_the_step_keeps_the_draws_so_far(moment):
     assert 0 < result.posterior.sizes["draw"] < 1500
 
 
-def test_pymcs_own_compiled_code_is_covered_for_as_long_as_it_samples():
+def test_pymcs_own_compiled_code_is_covered_for_as_long_as_it_samples(monkeypatch):
+    gc.collect()
+    monkeypatch.setattr(interrupts, "_state", interrupts.State())  # other tests' steps may live on
+
     def callback(trace, draw):
         if draw.draw_idx == 69:
             in_compiled_code()

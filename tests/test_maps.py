@@ -1,5 +1,7 @@
 """The layers of a map, and what learning makes of them."""
 
+import ctypes
+
 import numpy as np
 import pytest
 import specimens
@@ -41,6 +43,15 @@ def test_derivatives_match_differences(name):
     trial = Trial(transport.layers, examples)
     changes = [trial._stepped(step * axis)._pass[1] - trial._pass[1] for axis in np.eye(trial.size)]
     np.testing.assert_allclose(trial._backward()[0], np.array(changes) / step, atol=1e-3)
+
+
+def test_a_map_that_overflows_at_every_point_takes_no_step_and_prints_nothing(capfd):
+    points = 1e200 * np.random.default_rng(0).normal(size=(50, 3))
+    transport = aligned(np.zeros(3), np.eye(3), unknown(3))
+    trial = Trial(transport.layers, Examples(points, np.zeros(50), np.zeros(50)))
+    assert not trial._solve(1.0, np.ones(trial.size)).any()
+    ctypes.CDLL(None).fflush(None)  # BLAS writes through the buffer of the C library
+    assert capfd.readouterr() == ("", "")
 
 
 def test_the_loss_is_zero_for_the_target_alone_wherever_the_points_lie():

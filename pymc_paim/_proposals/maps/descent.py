@@ -193,7 +193,8 @@ class Trial:
         pull, mean = (columns @ np.array([misfit.pulls, misfit.weights]).T).T
         roots = np.sqrt((1 + anchor) * misfit.weights)
         single = np.multiply(columns, roots, dtype="f4", casting="same_kind")
-        upper = ssyrk(1.0, single.T, trans=1).astype(float)
+        # A map can overflow at every point, and BLAS prints a complaint about an empty matrix.
+        upper = ssyrk(1.0, single.T, trans=1).astype(float) if single.size else single @ single.T
         curvature = upper + np.triu(upper, 1).T - np.outer(mean, mean) / misfit.weights.sum()
         noise = np.square(single, out=single) @ ((misfit.pulls / roots) ** 2).astype("f4")
         # As if each coefficient had a standard normal prior.

@@ -195,7 +195,7 @@ class Bender:
             if (warm := map_of(group.shapes[group.shares.argmax()])) is not None:
                 yield lesson.fit(warm, envelope, after), None
             for kind, make in self._starts(lesson, [near, envelope]).items() if fresh else []:
-                if kind not in beaten and (start := make()) is not None:
+                if kind not in beaten and (start := _made(make)) is not None:
                     yield lesson.fit(start, envelope, CLEAR_GAIN * after), kind
 
         reached = {}
@@ -240,6 +240,14 @@ class Bender:
             makers["steered"] = partial(starts.steered, seen)
             makers["turned"] = partial(starts.turned, first.centre, first.factor, seen)
         return makers
+
+
+def _made(make: Callable[[], Transport | None]) -> Transport | None:
+    """A start, or None if the points have collapsed too far to give one, as in a funnel's neck."""
+    try:
+        return make()
+    except np.linalg.LinAlgError:
+        return None
 
 
 def _modes(
