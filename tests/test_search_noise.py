@@ -10,6 +10,8 @@ from searching import Landscape, bumps
 from targets import Toy
 
 from pymc_paim._engine.kernel.plan import Plan
+from pymc_paim._engine.tasks import run
+from pymc_paim._engine.warmup.local.scores import is_gradient_right
 from pymc_paim._engine.warmup.search.noise import measure_noise
 
 
@@ -42,6 +44,21 @@ def test_both_modes_are_found_at_about_the_usual_cost(name, d):
         assert (np.abs(centres - centre).max(axis=1) < 2 * sd).any()
     assert not (findings.record.constant or findings.record.rugged or findings.record.noisy)
     assert findings.record.calls < 2 * Landscape(smooth, d, boxed=True).search().record.calls
+
+
+@pytest.mark.parametrize("sd", [0.02, 0.1, 0.4])
+@pytest.mark.parametrize("side", [-1, 1])
+def test_noise_round_one_mode_alone_hides_neither(side, sd):
+    smooth = bumps([[0.3] * 8, [0.7] * 8], [0.05, 0.02])
+
+    def log_likelihood(x):
+        return smooth(x) + sd * hashed(x) * (side * (x.mean(axis=1) - 0.5) > 0)
+
+    landscape = Landscape(log_likelihood, 8, boxed=True)
+    modes = landscape.search().modes
+    centres = landscape.values(modes.centres[modes.matter])
+    for centre, width in (0.3, 0.05), (0.7, 0.02):
+        assert (np.abs(centres - centre).max(axis=1) < 2 * width).any()
 
 
 def noise_of(log_likelihood, point, width):
@@ -84,3 +101,16 @@ def test_a_random_estimate_is_recognised_and_sampled_cheaply(d, declared):
     assert warmup.outcome.settled
     assert warmup.tally.calls + 1000 * Plan.choose(warmup.outcome, None).most_transitions < 75_000
     assert_moments(toy.draw(warmup, 10_000).points[None], 100 / 101, 101**-0.5)
+
+
+@pytest.mark.parametrize(("factor", "expected"), [(1, True), (-1, False), (2, False)])
+def test_noise_is_not_taken_for_a_wrong_gradient(factor, expected):
+    toy, rng = Toy(lambda x: -50 * (x**2).sum(axis=1), np.ones(14)), np.random.default_rng(0)
+
+    def evaluate(request):
+        found = toy.evaluate(request)
+        found.log_likelihood += 0.05 * hashed(found.points)
+        return found if found.gradient is None else replace(found, gradient=factor * found.gradient)
+
+    task = is_gradient_right(rng, rng.normal(0, 0.1, (32, 14)), np.full(14, 0.1), noise=0.05)
+    assert run(task, evaluate) == expected

@@ -6,7 +6,14 @@ import time
 
 import numpy as np
 
-from pymc_paim._checks import LOCAL_ADVICE, check_chains, check_warmup, describe
+from pymc_paim._checks import (
+    HARMFUL_NOISE,
+    LOCAL_ADVICE,
+    QUIETEN,
+    check_chains,
+    check_warmup,
+    describe,
+)
 from pymc_paim._engine.run.run import Run
 from pymc_paim._engine.tasks import Tally
 from pymc_paim._target.target import Target
@@ -70,6 +77,8 @@ class Concern:
 def _cause_of_delay(run: Run, target: Target) -> str | None:
     """Why a run needs many calls, and what to do. Slow calls have a message of their own."""
     for warmup in run.warmups:
+        if warmup.search and warmup.search.noise > HARMFUL_NOISE:
+            return QUIETEN.format(warmup.search.noise)
         local = warmup.outcome and warmup.outcome.local
         if local and (calls := local.independent_calls + local.local_calls) > MANY_CALLS:
             return (

@@ -11,6 +11,8 @@ SPAN = 0.1
 CHECK_SPANS = 1e-4, 1e-2
 # It is taken to be wrong if it misses the median difference by more than this part.
 LARGEST_ERROR = 0.1
+# A span is lengthened, up to a whole scale, until the density changes by this many times its noise.
+CLEAR_RISE = 30.0
 
 
 def differences(
@@ -40,13 +42,18 @@ def differences(
 
 
 def is_gradient_right(
-    rng: np.random.Generator, points: np.ndarray, scales: np.ndarray
+    rng: np.random.Generator, points: np.ndarray, scales: np.ndarray, noise: float = 0.0
 ) -> Task[bool]:
-    """Whether the gradient at most of ``(n, d)`` points agrees with a central difference."""
+    """Whether the gradient at most of ``(n, d)`` points agrees with a central difference.
+
+    ``noise`` is the standard deviation of that in the log density.
+    """
     slopes = (yield with_gradient(points)).gradient
     assert slopes is not None
     for span in CHECK_SPANS:
         offsets = span * scales * rng.normal(size=points.shape)
+        rises = np.linalg.norm(slopes * offsets, axis=1, keepdims=True)
+        offsets *= np.clip(np.nan_to_num(CLEAR_RISE * noise / rises), 1, 1 / span)
         found = yield np.concatenate([points + offsets, points - offsets])
         ahead, behind = found.log_density.reshape(2, -1)
         errors = np.abs((ahead - behind) / 2 - np.vecdot(slopes, offsets))

@@ -101,7 +101,8 @@ def _has_gradient(
     """Whether the model has a gradient, and it is right at the first of ``(n, d)`` points."""
     if not space.find_gradient():
         return False
-    right = yield from is_gradient_right(warmup.rng, points[:CHECKS], scales * ~space.integer)
+    noise, scales = warmup.search.noise if warmup.search else 0.0, scales * ~space.integer
+    right = yield from is_gradient_right(warmup.rng, points[:CHECKS], scales, noise)
     warmup.has_wrong_gradient = not right
     return right
 

@@ -18,7 +18,7 @@ from pymc_paim._engine.warmup.search.climb import (
     climb,
 )
 from pymc_paim._engine.warmup.search.noise import SILENCE, Noise, measure_noise
-from pymc_paim._engine.warmup.search.peaks import Peak, Peaks, lie_on
+from pymc_paim._engine.warmup.search.peaks import HEAVY, Peak, Peaks, lie_on
 from pymc_paim._engine.warmup.search.slide import find_rough, slide_and_climb
 from pymc_paim._proposals.ellipsoid_fit import lower_factor
 
@@ -158,10 +158,7 @@ class Search:
         for _ in range(MOST_RESTARTS):
             if terrain.calls_left() < self.climb_calls or not (yield from self._calibrate(top)):
                 break
-            # Noise has flattered these heights, or the abyss has blurred them.
-            heights = (yield top.points.copy()).log_density
-            heights = np.where(heights > -np.inf, heights, top.heights)
-            top = yield from climb(top.points, heights, axes[:, ~self.held], self._terrain())
+            top = yield from self._climb_on(top, self._terrain())
         if terrain.calls_left() < self.climb_calls:
             self.limited |= self.warmup.budget is not None
         elif first:
@@ -171,25 +168,65 @@ class Search:
                 top = yield from climb(
                     top.points, top.heights, axes[:, ~self.held], self._terrain()
                 )
-        columns = yield from slide_and_climb(top, self._terrain(), self.space.integer)
-        yield from self.peaks.add(top, columns, self.bulk, self.calls_left(LAST_PART), self.noise)
+        doubtful = self._are_doubtful(top)
+        if (louder := (yield from self._louder_noise(top[doubtful]))) is not None:
+            terrain = replace(self._terrain(), noise=louder)
+            yield from self._add((yield from self._climb_on(top[doubtful], terrain)), terrain)
+            top = top[~doubtful]
+        if len(top.heights):
+            yield from self._add(top, self._terrain())
+
+    def _climb_on(self, top: Summits, terrain: Terrain) -> Task[Summits]:
+        """Set out afresh from summits whose heights noise has flattered, or the abyss blurred."""
+        heights = (yield top.points.copy()).log_density
+        heights = np.where(heights > -np.inf, heights, top.heights)
+        axes = np.diag(self.bulk.scale)[:, ~self.held]
+        return (yield from climb(top.points, heights, axes, terrain))
+
+    def _add(self, top: Summits, terrain: Terrain) -> Task[None]:
+        """Finish the climbs along the held axes, and add their summits to the peaks."""
+        columns = yield from slide_and_climb(top, terrain, self.space.integer)
+        calls = self.calls_left(LAST_PART)
+        yield from self.peaks.add(top, columns, self.bulk, calls, terrain.noise)
+
+    def _are_doubtful(self, top: Summits) -> np.ndarray:
+        """Which summits may be the work of noise, which stops a climber or shrinks its basis."""
+        masses = top.heights + np.linalg.slogdet(top.bases[:, ~self.held])[1]
+        heaviest = np.fmax.reduce(masses, initial=sum(self._terrain().best))
+        is_sound = (top.endings == ARRIVED) & (masses > heaviest - HEAVY)
+        return ~(is_sound | self.is_known(top.points, top.heights))
+
+    def _louder_noise(self, top: Summits) -> Task[Noise | None]:
+        """The noise at the highest of some summits, if it is louder than at the best.
+
+        A solver can be exact round one mode and rough round another.
+        """
+        if not len(top.heights) or self.held.all():
+            return None
+        if self._terrain().calls_left() < (len(top.heights) + 1) * self.climb_calls:
+            return None
+        noise = yield from self._noise_at_highest(top)
+        return noise if noise.sd > self.noise.sd and not noise.is_like(self.noise) else None
 
     def _calibrate(self, top: Summits) -> Task[bool]:
         """Measure the noise at the highest summit, if that is far above where it last was.
 
         Returns whether the climbers had been told wrong, and must go on.
         """
-        row, before = int(top.heights.argmax()), self._terrain()
-        point, height = top.points[row], float(top.heights[row])
+        height, before = float(top.heights.max()), self._terrain()
         if self.held.all() or (self.level is not None and height < self.level + MARGIN):
             return False
+        self.noise, self.level = (yield from self._noise_at_highest(top)), height
+        return height < before.abyss or not self.noise.is_like(before.noise)
+
+    def _noise_at_highest(self, top: Summits) -> Task[Noise]:
+        row = int(top.heights.argmax())
+        point, height = top.points[row], float(top.heights[row])
         strides, free, widths = self.bulk.strides(point), ~self.held, np.zeros(len(point))
         # In units of the strides, so that the user's own do not decide what is singular.
         inverse = np.linalg.pinv(np.nan_to_num(top.bases[row] / strides[:, None])[free], rcond=0)
         widths[free] = strides[free] * np.fmax(1 / np.linalg.norm(inverse, axis=0), NARROWEST)
-        self.noise = yield from measure_noise(point, height, widths, strides)
-        self.level = height
-        return height < before.abyss or not self.noise.is_like(before.noise)
+        return measure_noise(point, height, widths, strides)
 
     def _release(self) -> Task[None]:
         """Free the rough axes if the best peak is smooth: only poorer places had walls."""
@@ -203,8 +240,7 @@ class Search:
             self.held = held
             return
         self.peaks.found.remove(best)
-        columns = yield from slide_and_climb(top, terrain, self.space.integer)
-        yield from self.peaks.add(top, columns, self.bulk, self.calls_left(LAST_PART), self.noise)
+        yield from self._add(top, terrain)
 
     def _terrain(self) -> Terrain:
         free, smooth = ~self.held, self.peaks.smooth
