@@ -6,6 +6,7 @@ import warnings
 import dask.array
 import numpy as np
 import pandas as pd
+import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
 import scipy.sparse
@@ -68,6 +69,7 @@ def test_a_matrix_stays_a_matrix_and_a_complex_number_complex():
         ([pt.dscalar(), Metres(1)], "unit metre"),
         ([pt.dvector(), READINGS], "MaskedArray"),
         (scipy.sparse.eye_array(2), "sparse"),
+        (pytensor.sparse.csr_matrix("design"), "a sparse variable"),
         (np.array(["2020-01-01"], "M8[D]"), "dates"),
         (pd.Series(pd.to_timedelta([1], "s")), "durations"),
         (np.zeros(2, [("a", float)]), "named fields"),
@@ -125,6 +127,32 @@ def test_labels_that_are_dropped_are_named(labelled):
         assert blackbox(np.sum)(labelled).eval(**UNCOMPILED) == 3
     with pytest.warns(PAIMWarning, match=f"returns a {type(labelled).__name__}.*labels"):
         assert blackbox(lambda x: labelled, labelled.shape)(0.0).sum().eval(**UNCOMPILED) == 3
+
+
+@pytest.mark.parametrize(
+    "argument",
+    [
+        pd.Series([1.0, 2.0]),  # whose variance, say, is not that of an array
+        pd.Index([1.0, 2.0]),
+        pd.array([1.0, 2.0], dtype="Float64"),
+        np.poly1d([1.0, 2.0]),
+        xr.DataArray(3.0, attrs={"units": "km"}),
+    ],
+)
+def test_an_argument_with_arithmetic_of_its_own_is_named(argument):
+    with pytest.warns(PAIMWarning, match=f"is given a {type(argument).__name__}"):
+        assert blackbox(np.sum)(argument).eval(**UNCOMPILED) == 3
+
+
+@pytest.mark.parametrize("argument", [range(3), np.float32(3), dask.array.arange(3), [1, 2.0]])
+def test_plain_numbers_bring_no_warning(argument):
+    with warnings.catch_warnings(action="error", category=PAIMWarning):
+        assert blackbox(np.sum)(argument).eval(**UNCOMPILED) == 3
+
+
+def test_a_unit_among_the_attributes_of_a_result_is_named():
+    with pytest.warns(PAIMWarning, match="returns a DataArray.*units"):
+        blackbox(lambda x: xr.DataArray(3.0, attrs={"units": "km"}))(0.0).eval(**UNCOMPILED)
 
 
 @both_kinds

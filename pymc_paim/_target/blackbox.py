@@ -16,6 +16,7 @@ import cloudpickle
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op, Variable
+from pytensor.sparse.type import SparseTensorType
 
 from pymc_paim._target.batch import OnError
 from pymc_paim._target.errors import ResultError
@@ -229,7 +230,8 @@ class Blackbox(Op):
                 f"{self} must return real numbers, in one array, but returned {error}."
             ) from None
         if not self._has_warned:
-            self._has_warned = self._warn_of_labels(labelled, "returns")
+            lost = [value for value in labelled if not is_positional(value)]
+            self._has_warned = self._warn_of_labels(lost, "returns")
         if array.shape != lead + self.shape:
             batch = f" and vectorized=True, so a batch of {lead[0]} needs" if lead else ""
             raise ResultError(
@@ -241,13 +243,13 @@ class Blackbox(Op):
 
     def _warn_of_labels(self, labelled: list[Any], verb: str) -> bool:
         """Returns whether there was anything to say."""
-        kinds = sorted({type(value).__name__ for value in labelled if not is_positional(value)})
+        kinds = sorted({type(value).__name__ for value in labelled})
         if kinds:
             warnings.warn(
                 f"{self} {verb} a {' and a '.join(kinds)}, of which it keeps only the numbers, in "
-                "their present order: no index or other labels of pandas or xarray, no attributes "
-                "of a subclass, and NaN is not skipped. If that is right, convert it with "
-                "np.asarray. Otherwise work with it inside the function, to which "
+                "their present order: no index or other labels, no units or other attributes, and "
+                "none of its own arithmetic, such as skipping NaN. If that is right, convert it "
+                "with np.asarray. Otherwise work with it inside the function, to which "
                 "functools.partial can bind data.",
                 PAIMWarning,
                 stacklevel=5,
@@ -259,6 +261,8 @@ def _as_input(argument: Any, labelled: list[Any]) -> tuple[Any, np.ndarray | Non
     """An argument as a tensor and, if that does not say all, the array that the function gets."""
     try:
         if isinstance(argument, Variable):
+            if isinstance(argument.type, SparseTensorType):
+                raise MeaningError("a sparse variable")
             return as_tensor(argument), None
         if _has_variable(argument):
             parts, kept = zip(*(_as_input(part, labelled) for part in argument), strict=True)

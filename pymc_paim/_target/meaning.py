@@ -1,6 +1,7 @@
 """Take the numbers out of what a `blackbox` is given or returns, and lose no meaning unseen."""
 
 import reprlib
+from array import ArrayType
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ import xarray as xr
 LABELLED = (pd.Series, pd.DataFrame, xr.DataArray, xr.Variable)
 # Arrays and numbers of exactly these types hold nothing but their values.
 BARE = (np.ndarray, np.memmap, bool, int, float, complex, np.float64)
+# Nor do these, whatever their exact type.
+PLAIN = (np.generic, bool, int, float, complex, range, memoryview, ArrayType)
 OTHER_KINDS = {"M": "dates", "m": "durations", "V": "named fields", "U": "text", "S": "text"}
 
 
@@ -35,10 +38,17 @@ def numbers_of(value: Any, labelled: list[Any]) -> np.ndarray:
     if array.dtype.kind not in "biufc":
         held = OTHER_KINDS.get(array.dtype.kind)
         raise MeaningError(describe(value) + (f" of {held} ({array.dtype})" if held else ""))
-    is_understood = type(value) in (*BARE, np.matrix) or hasattr(value, "mask")
-    if isinstance(value, np.ndarray) and not (is_understood or _unit_of(value) is not None):
+    if not (_is_plain(value) or hasattr(value, "mask") or _unit_of(value) is not None):
         labelled.append(value)
     return array
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether a value is known to be numbers alone, as the tensors of array libraries are."""
+    if isinstance(value, np.ndarray):
+        return type(value) in (*BARE, np.matrix)
+    is_tensor = hasattr(value, "__dlpack__") or hasattr(value, "__dask_graph__")
+    return is_tensor or isinstance(value, PLAIN)
 
 
 def with_attributes(copy: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
@@ -64,10 +74,13 @@ def are_misaligned(labelled: list[Any]) -> bool:
 
 
 def is_positional(value: Any) -> bool:
-    """Whether a labelled value's labels and missing values say no more than an array's would."""
+    """Whether the labels and missing values of a result say no more than an array's would.
+
+    An argument is never that: a function would compute other things with it, such as the variance.
+    """
     if isinstance(value, pd.Series):
         return value.index.equals(pd.RangeIndex(len(value))) and not value.hasnans
-    return isinstance(value, LABELLED) and not value.ndim
+    return isinstance(value, LABELLED) and not (value.ndim or value.attrs)
 
 
 def describe(value: Any) -> str:
