@@ -60,10 +60,14 @@ def test_lkj_is_called_whole_only_where_its_density_integrates_to_one():
 
 
 @pytest.mark.filterwarnings("ignore:The model has an improper prior")
-def test_a_circular_transform_that_ends_a_chain_counts_one_turn():
+def test_a_circular_transform_after_another_is_refused_and_the_advice_is_right():
     with pm.Model() as model:
-        x = pm.Uniform("x", -np.pi, np.pi, transform=transforms.circular)
-        pm.Normal("y", x, 0.3, observed=0.5)
+        pm.Uniform("x", -np.pi, np.pi, transform=transforms.circular)
+    with pytest.raises(ValueError, match=r"x: .*circular.*default_transform="):
+        sample_directly(model, compile_kwargs=UNCOMPILED)
+    with pm.Model() as model:
+        x = pm.Uniform("x", -np.pi, np.pi, default_transform=transforms.circular)
+        pm.Normal("y", x, 0.04, observed=2.9)  # past the end of what the chain could reach
     result = sample_directly(model, 300, chains=1, compile_kwargs=UNCOMPILED)
     estimate, error = log_evidence(result)
     assert abs(estimate + np.log(2 * np.pi)) < ERRORS * error < 0.1

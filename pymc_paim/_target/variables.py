@@ -44,7 +44,7 @@ def choose_variables(model: Any, named: Any, point: Mapping[str, np.ndarray]) ->
         wanted = get_value_vars_from_user_vars(named, model)
         chosen = [variable for variable in sizes if variable in wanted]
     for variable in chosen:
-        _refuse_repeated_turns(model, model.values_to_rvs[variable])
+        _refuse_chained_turns(model, model.values_to_rvs[variable])
     dimension = sum(sizes[variable] for variable in chosen)
     if dimension == 0:
         raise ValueError("The variables to sample are all empty.")
@@ -56,9 +56,15 @@ def choose_variables(model: Any, named: Any, point: Mapping[str, np.ndarray]) ->
     return chosen
 
 
-def _refuse_repeated_turns(model: Any, rv: Any) -> None:
-    """A circular transform that ends a chain is cut to one turn, but one inside it cannot be."""
+def _refuse_chained_turns(model: Any, rv: Any) -> None:
+    """Refuse a chain of transforms that reaches some values again and again, or never."""
     for link, following in pairwise(links(model.rvs_to_transforms[rv])):
+        if is_circular(following) and not is_circular(link):
+            raise ValueError(
+                f"PAIM cannot sample {rv.name}: PyMC applies its circular transform on top of "
+                "another, which cuts off the ends of its range. Pass the circular one as "
+                "default_transform= instead of transform=."
+            )
         if is_circular(link) and not _spans_one_turn(following, rv):
             raise ValueError(
                 f"PAIM cannot sample {rv.name}: its circular transform is chained with another "
