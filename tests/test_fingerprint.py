@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from blackbox import BlackBox, make_model, run
 
 from pymc_paim._storage.digests import graph_digest
 
@@ -72,3 +73,15 @@ def test_the_hash_seed_plays_no_part():
         for seed in "02"
     ]
     assert found[0] == found[1]
+
+
+@pytest.mark.parametrize("constant", [0.0, -1e10])
+def test_a_constant_in_the_likelihood_hides_no_change(tmp_path, constant):
+    def resume(sd):
+        with make_model(BlackBox(sd)) as model:
+            pm.Potential("constant", pt.constant(constant, dtype="float64"))
+        return run(model=model, checkpoint=tmp_path / "run").posterior["x"]
+
+    np.testing.assert_array_equal(resume(1.0), resume(1.0))
+    with pytest.raises(ValueError, match="the model has changed"):
+        resume(1.01)

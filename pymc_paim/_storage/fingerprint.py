@@ -16,6 +16,10 @@ from pymc_paim._version import __version__
 
 # How far a log density may move, in parts of its size, on another machine or library version.
 TOLERANCE, SINGLE_TOLERANCE = 1e-9, 1e-4
+# A constant term can make that size anything, so a change of this much at the top always counts.
+NOTICEABLE = 1e-3
+# Unless it is within this many roundings of the log density.
+ROUNDINGS = 1000
 PROBES = 8
 
 
@@ -90,7 +94,10 @@ def probe(probes: Evaluated, target: Target, evaluate: Evaluate) -> str | None:
     tolerance = SINGLE_TOLERANCE if single else TOLERANCE
     now = evaluate(probes.points.copy())
     # Only the sum is fixed: what counts as prior depends on what PyMC can draw from.
-    same = np.isclose(now.log_density, probes.log_density, tolerance, tolerance)
+    saved, rounding = probes.log_density, np.finfo("f4" if single else "f8").eps
+    most = NOTICEABLE + tolerance * (saved.max(initial=-np.inf) - saved)
+    most += ROUNDINGS * rounding * np.abs(saved)
+    same = np.abs(now.log_density - saved) <= np.minimum(tolerance * (1 + np.abs(saved)), most)
     late = now.status == TIMED_OUT  # which says nothing about the model
     if late.any() and late.all():
         return "the likelihood now runs past the timeout at every saved point"
