@@ -1,15 +1,19 @@
 """No fault in what follows the sampling costs a run its draws."""
 
+import sys
+
 import numpy as np
 import pymc as pm
 import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
 from blackbox import make_model, run
+from helpers import UNCOMPILED, sample_with_step
 
-from pymc_paim import PAIMWarning, _sampling, diagnose
+from pymc_paim import PAIM, PAIMWarning, _sampling, blackbox, diagnose
 from pymc_paim._compat import get_group
-from pymc_paim._frontends import direct, driver, posterior, results
+from pymc_paim._frontends import direct, driver, posterior, results, step
+from pymc_paim._wording import count_of
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +51,8 @@ def test_variables_that_cannot_be_stored_as_they_are(expected):
         pm.Deterministic("right", 2 * x, dims="pair")
         pm.Deterministic("wrong", 3 * x, dims="triple")
         pm.Deterministic("draw", 4 * x[0])
+        pm.Deterministic("chain", 5 * x[0])
+        pm.Deterministic("chain_", 6 * x[0])
         pm.Deterministic("thin", pytensor.sparse.csr_from_dense(pt.diag(x)))
     with pytest.warns(PAIMWarning) as caught:
         draws = run(model=model).posterior
@@ -55,7 +61,28 @@ def test_variables_that_cannot_be_stored_as_they_are(expected):
     assert list(draws["pair"].values) == ["a", "b"]
     for name, factor in ("x", 1), ("right", 2), ("wrong", 3):
         np.testing.assert_array_equal(draws[name], factor * expected)
-    np.testing.assert_array_equal(draws["draw_"], 4 * expected[..., 0])
+    for name, factor in ("draw_", 4), ("chain__", 5), ("chain_", 6):
+        np.testing.assert_array_equal(draws[name], factor * expected[..., 0])
+
+
+def test_a_deterministic_that_calls_exit_loses_no_draws(expected):
+    with make_model() as model:
+        pm.Deterministic("report", blackbox(lambda x: sys.exit("no licence"))(model["x"]))
+    with pytest.warns(PAIMWarning, match="deterministics are left out.*no licence"):
+        np.testing.assert_array_equal(run(model=model).posterior["x"], expected)
+
+
+def test_a_check_that_fails_costs_the_step_no_draws(monkeypatch, caplog):
+    monkeypatch.setattr(step, "new_problems", fail)
+    model = make_model()
+    method = PAIM(model=model, max_calls=2000, compile_kwargs=UNCOMPILED)
+    result = sample_with_step(model, method, draws=20, chains=1, compile_kwargs=UNCOMPILED)
+    assert result.posterior.sizes["draw"] == 20
+    assert "could not be checked" in caplog.text and "no room" in caplog.text
+
+
+def test_one_draw_is_named_in_the_singular():
+    assert [count_of(n, "draw") for n in (0, 1, 2000)] == ["0 draws", "1 draw", "2,000 draws"]
 
 
 @pytest.mark.parametrize(

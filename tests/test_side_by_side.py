@@ -13,6 +13,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -25,7 +26,7 @@ from solvers import POINTS, healthy, solving, workers_for
 from threadpoolctl import threadpool_info
 
 from pymc_paim import PAIM
-from pymc_paim._workers import deadlock, graphs, processes, timing
+from pymc_paim._workers import belongings, deadlock, graphs, processes, timing
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks")
 MANY = np.random.default_rng(0).normal(size=(1500, 1))
@@ -242,6 +243,13 @@ def test_a_solvers_thread_pool_keeps_its_initializer():
         model = solving(lambda x: x[0] * pool.submit(getattr, local, "scale", 1).result())
         with workers_for(model, cores=2) as workers:
             np.testing.assert_allclose(workers.evaluate(POINTS).log_likelihood, 3 * POINTS[:, 0])
+
+
+def test_an_initializer_is_found_where_python_3_14_keeps_it():
+    with ThreadPoolExecutor(2, "solver") as pool:
+        vars(pool).pop("_initializer", None)
+        pool._create_worker_context = lambda: SimpleNamespace(initializer=print, initargs=(3,))
+        assert belongings.pool_arguments(pool) == (2, "solver", print, (3,))
 
 
 def test_a_pool_whose_settings_have_moved_is_not_rebuilt_without_them():

@@ -99,7 +99,7 @@ class Posterior:
             return {}
         try:
             self._blocks[start] = self._compute(points)
-        except Exception:  # it will fail again when the run has ended, and be reported then
+        except (Exception, SystemExit):  # it will fail again after the run, and be reported then
             return {}
         # A chain may stay at its last point for any number of blocks.
         table, missing = self._target.outputs.recall(points[:, -1])

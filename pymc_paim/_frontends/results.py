@@ -33,7 +33,7 @@ def attempt(
             return work()
     except KeyboardInterrupt:
         messages.append(f"{loss}, because of an interrupt.")
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         messages.append(f"{loss}, because of this {type(error).__name__}: {own_text(error)}")
     return None
 
@@ -82,8 +82,11 @@ def _labelled(
     axes = {"chain", "draw"} if per_draw else set()
     axes |= {f"{name}_dim_{axis}" for name in values for axis in range(np.ndim(values[name]))}
     for name in sorted(axes & values.keys()):
-        messages.append(f"{name} is stored as {name}_, because an axis has its name.")
-        values[f"{name}_"] = values.pop(name)
+        free = f"{name}_"
+        while free in values:
+            free += "_"
+        messages.append(f"{name} is stored as {free}, because an axis has its name.")
+        values[free] = values.pop(name)
 
     def label(names: list[str]) -> xr.Dataset:
         coords: dict[str, Any] = {}

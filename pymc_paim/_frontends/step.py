@@ -239,7 +239,11 @@ class PAIM(ChainStart, BlockedStep):
                 self._workers.pause()  # so that no idle process outlives ``pm.sample``
             if (kept == 1 or is_due(kept) or last) and len(output.kept) > output.checked:
                 tally, output.checked = standing.run.tally, len(output.kept)
-                if text := new_problems(output.kept, tally, self._workers, output.reported):
+                try:
+                    text = new_problems(output.kept, tally, self._workers, output.reported)
+                except Exception as error:  # a check must not cost the chain its draws
+                    text = f"PAIM warning: The chain could not be checked, because of {error!r}."
+                if text:
                     stats["warning"] = SamplerWarning(WarningType.CONVERGENCE, text, "warn")
             if last:  # PyMC copies a reused step's state for every chain
                 output.kept, output.checked, output.stats, output.position = [], 0, [], 0
