@@ -15,7 +15,7 @@ from pymc_paim._workers.calling import call, compiler, single_threaded
 from pymc_paim._workers.graphs import keeps_state
 from pymc_paim._workers.guard import Guard
 from pymc_paim._workers.processes import why_not_fork
-from pymc_paim._workers.replies import Failure, Reply, Values
+from pymc_paim._workers.replies import Failure, Reply
 
 # A long-lived worker forgets all but this many of the models that came with its jobs.
 MOST_MODELS = 4
@@ -54,7 +54,7 @@ class Resident:
         self._load = load
         self._shared: Density | None = None
         self._idle: list[Density] = []
-        self._unprimed: set[Density] = set()
+        self._keeps_state = False
         self._guards: list[Guard] = []
         self._idle_guards: list[Guard] = []
         self._can_fork: bool | None = None
@@ -71,14 +71,12 @@ class Resident:
             finally:
                 self._idle_guards.append(guard)
         assert density is not None
-        # An Op that keeps state compiles a function of its own when it is first called.
-        priming = compiler if density in self._unprimed else contextlib.nullcontext()
+        # Such an Op compiles when it is first called, and older SciPy keeps one callback for the
+        # whole process. So threads take turns, which costs little, as the Op holds the GIL anyway.
+        turn = compiler if self._keeps_state else contextlib.nullcontext()
         try:
-            with priming, single_threaded.job():
-                reply = call(density, points, fixed)
-            if isinstance(reply, Values) and reply.made_calls:
-                self._unprimed.discard(density)
-            return reply
+            with turn, single_threaded.job():
+                return call(density, points, fixed)
         finally:
             self._give_back(density)
 
@@ -96,9 +94,8 @@ class Resident:
             density = self._load()
             density.compile()
             single_threaded.look_again()
-            if keeps_state(density):
-                self._unprimed.add(density)
-            elif all(function.is_reentrant for function in density.functions):
+            self._keeps_state = keeps_state(density)
+            if all(function.is_reentrant for function in density.functions):
                 self._shared = density
             return density
 
