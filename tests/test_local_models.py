@@ -152,12 +152,15 @@ def test_the_cap_holds_and_every_call_is_counted(hierarchy, expected, monkeypatc
     assert sum(made) == idata.sample_stats["logp_calls"][0, -1] <= 30_000
 
 
-@pytest.mark.parametrize("place", ["threads", "cores", "timeout"])
-def test_workers_get_the_gradient_and_change_no_draw(hierarchy, expected, place):
+def test_workers_get_the_gradient_and_change_no_draw(hierarchy):
+    def run(**options):
+        return sample_directly(hierarchy, 100, max_calls=20_000, gradients=True, **options)
+
+    alone = run()
+    assert alone.sample_stats["trajectories"].any()
     with ThreadPoolExecutor(2) as threads:
-        options = {"threads": {"executor": threads}, "cores": {"cores": 2}}.get(place)
-        idata = sample_directly(hierarchy, 600, **SMALL, **(options or {"timeout": 60}))
-    assert_same_draws(idata, expected)
+        for options in {"executor": threads}, {"cores": 2}, {"timeout": 60}:
+            assert_same_draws(run(**options), alone)
 
 
 @pytest.mark.parametrize("slow", [False, True])

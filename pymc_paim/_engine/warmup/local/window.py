@@ -24,7 +24,8 @@ ACCEPTANCE = {
 LONGEST_STEPS = {kinds.HAMILTONIAN: 1.0, kinds.CRANK_NICOLSON: 0.6}
 SHORTEST_STEP = 1e-9
 # A divergence shortens the step as much as this many rejections do, since it can hide a region.
-DIVERGENCE_PENALTY = 10.0
+# About one trajectory in 150 then diverges at most, which is a third of what `diagnose` allows.
+DIVERGENCE_PENALTY = 30.0
 # The log of a step changes by this times the error in the acceptance rate, at first.
 FIRST_GAIN = 2.0
 # But by no more than this at a time, as a short window could not undo it.
