@@ -20,7 +20,7 @@ class ResultError(ValueError, TypeError):
     """A function does not do what its `blackbox` declares. This is never taken for a rejection."""
 
 
-def own_text(error: Exception) -> str:
+def own_text(error: BaseException) -> str:
     """An exception's message, without the account of the graph that PyTensor appends."""
     return str(error).split("\nApply node that caused")[0]
 
