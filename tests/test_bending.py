@@ -15,8 +15,10 @@ from pymc_paim._engine.kernel.weights import HARMLESS_MASS, Quality, is_sticky, 
 from pymc_paim._engine.run.merge import merge
 from pymc_paim._engine.tasks import run
 from pymc_paim._engine.warmup.fit import screening
+from pymc_paim._engine.warmup.fit.bend import Bender
 from pymc_paim._engine.warmup.fit.members import make_pool
 from pymc_paim._proposals.maps import starts
+from pymc_paim._proposals.maps.loss import Examples
 from pymc_paim._proposals.maps.transport import Transport
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.shapes import Bent, Ellipsoid
@@ -46,15 +48,20 @@ def test_a_start_that_cannot_be_computed_is_left_out(monkeypatch):
         failures.append(given)
         raise np.linalg.LinAlgError("Eigenvalues did not converge")
 
-    def log_likelihood(x):
-        a, b = x.T
-        return -(a**2) / 2 - ((b - a**2) / 0.3) ** 2 / 2 + (a**2 + b**2) / 200
+    def log_density(x):
+        return stats.norm.logpdf(x[:, 0]) + stats.norm.logpdf(x[:, 1], x[:, 0] ** 2, 0.3)
 
-    monkeypatch.setattr(starts, "hierarchical", collapsed)
-    toy = Toy(log_likelihood, np.full(2, 10.0))
-    draws = toy.draw(toy.warm_up(0), 3000)
+    monkeypatch.setattr(starts, "unwound", collapsed)  # the first that is tried
+    rng, straight = np.random.default_rng(0), Mixture.single(np.eye(2)[1], np.diag([1, 1.5]), 5)
+    points = straight.draw(rng, 4000)
+    examples = Examples(points, log_density(points), straight.log_density(points))
+    structure = starts.Structure(np.zeros(2, bool), np.zeros((2, 2), bool))
+    bender = Bender(structure, np.empty((0, 2), int), 8, thrifty=True)
+    bent = bender.bend(straight, examples, np.arange(len(points)) % 4 == 0)
+    fresh = bent.draw(rng, 4000)
     assert failures
-    assert_moments(draws.points[None], np.array([0, 1]), np.sqrt([1, 2.09]))
+    # The ellipsoid has a sixth of its candidates accepted.
+    assert Quality.of(log_density(fresh) - bent.log_density(fresh)).acceptance > 0.6
 
 
 @pytest.mark.parametrize("seed", range(2))
