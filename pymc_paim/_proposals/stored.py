@@ -2,6 +2,7 @@
 
 from pymc_paim._proposals.fence import Fence
 from pymc_paim._proposals.maps.circular import Circular
+from pymc_paim._proposals.maps.latent import LatentGaussian
 from pymc_paim._proposals.maps.linear import Linear
 from pymc_paim._proposals.maps.marginal import Marginal
 from pymc_paim._proposals.maps.radial import Radial
@@ -16,6 +17,7 @@ STORED: dict[str, type] = {
     "Fence": Fence,
     "Transport": Transport,
     "Circular": Circular,
+    "LatentGaussian": LatentGaussian,
     "Linear": Linear,
     "Triangular": Triangular,
     "Marginal": Marginal,

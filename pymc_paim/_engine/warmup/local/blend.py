@@ -26,6 +26,8 @@ MOST_LOST = 0.3
 # Without a gradient a sweep has this many calls for each dimension, and at least so many in all.
 CALLS_A_DIMENSION = 0.7
 FEWEST_CALLS = 6
+# But no more than this many for each independent candidate that it takes to accept one.
+CALLS_A_CANDIDATE = 2.5
 # Steps along the axes and Crank-Nicolson steps each keep this part of those, whatever they pay.
 LEAST_PART = 0.25
 # A sweep has as many independent candidates as it takes to accept this many, if they cost no more
@@ -33,8 +35,8 @@ LEAST_PART = 0.25
 WANTED_ACCEPTED = 1.0
 # They pay if this many are accepted in one autocorrelation time.
 FEWEST_ACCEPTED = 2.0
-# If they do not, they keep this part of the calls on trial, as the pool may yet improve.
-TRIAL_CANDIDATES = 0.25
+# If they do not, or have not been tried, a sweep has this many, as the pool may yet improve.
+TRIAL_CANDIDATES = 2
 # Flows take turns, and may have this part as many calls as the main move.
 FLOW_PART = 0.6
 # One that stretches has this many turns for each of one that only shifts, as scales mix slowest.
@@ -56,7 +58,7 @@ class Blend:
     axis_part : float
         Without a gradient, the part of the calls that goes to steps along the axes.
     acceptance : float
-        Of independent candidates.
+        Of independent candidates, or NaN until some have been tried.
     time : float
         The autocorrelation time, in sweeps.
     """
@@ -64,7 +66,7 @@ class Blend:
     gradient: bool
     duration: float = QUARTER_TURN
     axis_part: float = 1 - LEAST_PART
-    acceptance: float = 0.5
+    acceptance: float = np.nan
     time: float = 10.0
 
     @property
@@ -92,18 +94,20 @@ class Blend:
     def sweeps(self, kernel: Kernel, count: int, symmetric: bool, jumping: bool) -> list[Sweep]:
         """The moves of ``count`` sweeps. Only if ``jumping`` may walkers go to other frames."""
         axes, flows = _axes(kernel, self.gradient), _flows(kernel)
+        tries = 1 / np.maximum(self.acceptance, 1e-9)
         if self.gradient:
             calls = float(
                 np.clip(self.duration / _usual_step(kernel), FEWEST_LEAPFROGS, MOST_LEAPFROGS)
             )
             along_axes = len(axes)
         else:
-            calls = max(FEWEST_CALLS, CALLS_A_DIMENSION * len(kernel.smooth))
+            calls = np.fmin(CALLS_A_DIMENSION * len(kernel.smooth), CALLS_A_CANDIDATE * tries)
+            calls = max(FEWEST_CALLS, calls)
             along_axes = int(np.clip(self.axis_part * calls, 1, calls - 1))
         along_flows = min(len(flows), int(np.ceil(FLOW_PART * calls)))
-        candidates = min(calls + along_axes, WANTED_ACCEPTED / max(self.acceptance, 1e-9))
+        candidates = np.minimum(calls + along_axes, WANTED_ACCEPTED * tries)
         if not self.pays(candidates):
-            candidates = TRIAL_CANDIDATES * calls
+            candidates = TRIAL_CANDIDATES
 
         sweeps, next_axes, next_flows = [], cycle(axes), cycle(flows)
         for index in range(count):

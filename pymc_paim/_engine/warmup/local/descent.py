@@ -182,7 +182,7 @@ def _evaluate(
 ) -> Task[Evaluated]:
     found = yield with_gradient(points) if gradient else points
     if not gradient:
-        found.gradient = yield from differences(points, found.log_density, scales, ~space.integer)
+        found.gradient = (yield from differences(found, scales, ~space.integer)).scores
     assert found.gradient is not None
     found.gradient = np.nan_to_num(found.gradient, posinf=0, neginf=0)
     return found

@@ -8,7 +8,10 @@ from pymc_paim._engine.warmup.adaptation import Warmup
 from pymc_paim._engine.warmup.fit.growth import Sample, grow
 from pymc_paim._engine.warmup.fit.members import favour_small, make_pool, refit_members
 from pymc_paim._proposals.ellipsoid_fit import largest_dof
+from pymc_paim._proposals.maps.latent import LatentGaussian
+from pymc_paim._proposals.maps.transport import Transport
 from pymc_paim._proposals.mixture import Mixture
+from pymc_paim._proposals.shapes import Bent, Ellipsoid, Shape
 
 # What one of a walker's successive points is worth in independent points.
 INDEPENDENCE = 0.5
@@ -19,20 +22,62 @@ FAVOUR = 0.3
 ITERATIONS = 4
 # Every so-manieth walker is kept for validation.
 VALIDATION_STRIDE = 4
+# The log of a scale has a long tail down its neck, so one member is this many times as wide.
+WIDE = 2.0
+# That member has this share.
+WIDE_SHARE = 0.15
+# A hierarchy's members are kept if they are the denser at this part of the points. The others keep
+# as much in any case.
+LEAST_WON = 0.05
 
 
-def cover_frames(
-    warmup: Warmup, kernel: Kernel, visited: np.ndarray | None, earlier: Pool | None = None
-) -> Pool:
-    """A member for each frame, split for as long as ``(n, w, d)`` visited points support that.
-
-    The members of an ``earlier`` pool stay, since they may know modes that no walker is in.
-    """
+def cover_frames(warmup: Warmup, kernel: Kernel, visited: np.ndarray | None) -> Mixture:
+    """A member for each frame, split for as long as ``(n, w, d)`` visited points support that."""
     dof = largest_dof(len(kernel.smooth))
-    shapes = [frame.ellipsoid(dof) for frame in kernel.frames]
-    members = Mixture(np.ones(len(shapes)), list(shapes))
-    if visited is None:
-        return make_pool(members)
+    members = Mixture(np.ones(len(kernel.frames)), [f.ellipsoid(dof) for f in kernel.frames])
+    return members if visited is None else favour_small(_split(warmup, members, visited), FAVOUR)
+
+
+def add_hierarchy(
+    warmup: Warmup, members: Mixture, layer: LatentGaussian | None, visited: np.ndarray
+) -> Mixture:
+    """Add members that are bent by a hierarchy's map, if they win ``(n, w, d)`` visited points.
+
+    The map whitens all but the scales, so the new members differ only in those.
+    """
+    if layer is None:
+        return members
+    visited = visited[len(visited) // 4 :]
+    d, scales = visited.shape[2], visited[..., layer.scales]
+    whole, transport = members.enclosure(largest_dof(d)), Transport([layer])
+    first = Ellipsoid(whole.centre[layer.scales], np.diag(whole.widths[layer.scales]), whole.dof)
+    flat = scales.reshape(-1, len(layer.scales))
+    first = first.refitted(flat, np.full(len(flat), 1 / len(flat)), INDEPENDENCE * len(flat))
+    parts = _split(warmup, Mixture.of(first), scales).with_total(1 - WIDE_SHARE)
+    parts = Mixture.join([parts, Mixture.of(first.widened(WIDE)).with_total(WIDE_SHARE)])
+    shapes: list[Shape] = []
+    for part in parts.shapes:
+        centre, factor = np.zeros(d), np.eye(d)
+        centre[layer.scales] = part.core.centre
+        factor[np.ix_(layer.scales, layer.scales)] = part.core.factor
+        shapes.append(Bent(transport, Ellipsoid(centre, factor, whole.dof), whole))
+    bent, points = Mixture(parts.shares, shapes), visited.reshape(-1, d)
+    won = np.mean(bent.log_density(points) > members.log_density(points))
+    if won < LEAST_WON:
+        return members
+    won = min(won, 1 - LEAST_WON)
+    return Mixture.join([bent.with_total(won), members.with_total(1 - won)])
+
+
+def pool_of(members: Mixture, earlier: Pool | None = None) -> Pool:
+    """The members of an ``earlier`` pool stay, since they may know modes that no walker is in."""
+    if earlier is not None:
+        members = Mixture.join([members, earlier.members[earlier.active].with_total(1.0)])
+    return make_pool(members)
+
+
+def _split(warmup: Warmup, members: Mixture, visited: np.ndarray) -> Mixture:
+    """Double the members for as long as that fits the ``(n, w, d)`` points of other walkers."""
     d, held = visited.shape[2], np.arange(visited.shape[1]) % VALIDATION_STRIDE == 0
     every, training, validation = (visited[:, w].reshape(-1, d) for w in (slice(None), ~held, held))
     members = members.with_shares(np.nansum(members.assign(every).parts, axis=1) + 1)
@@ -49,7 +94,4 @@ def cover_frames(
     if grown:
         weights = np.full(len(every), 1 / len(every))
         members = refit_members(members, every, weights, ITERATIONS, INDEPENDENCE)
-    members = favour_small(members, FAVOUR)
-    if earlier is not None:
-        members = Mixture.join([members, earlier.members[earlier.active].with_total(1.0)])
-    return make_pool(members)
+    return members

@@ -1,8 +1,10 @@
 """Gradients of the log density: the model's own if they are right, or else differences."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from pymc_paim._engine.tasks import Task, with_gradient
+from pymc_paim._engine.tasks import Evaluated, Task, with_gradient
 
 # Differences span this part of a standard deviation, so that a solver's small errors do not count.
 SPAN = 0.1
@@ -15,30 +17,51 @@ LARGEST_ERROR = 0.1
 CLEAR_RISE = 30.0
 
 
-def differences(
-    here: np.ndarray, heights: np.ndarray, scales: np.ndarray, smooth: np.ndarray
-) -> Task[np.ndarray]:
-    """Forward differences at ``n`` points, shape ``(n, d)``, and NaN where one meets a wall.
+class Differences(NamedTuple):
+    """Forward differences at ``n`` points. All the arrays have shape ``(n, d)``.
+
+    Attributes
+    ----------
+    points, spans : ndarray
+    prior, likelihood : ndarray
+        The rise of each part of the log density over a span, divided by that span.
+    """
+
+    points: np.ndarray
+    spans: np.ndarray
+    prior: np.ndarray
+    likelihood: np.ndarray
+
+    @property
+    def scores(self) -> np.ndarray:
+        """With the curvature that the spans imply allowed for, and NaN where one meets a wall."""
+        bends = np.where(self.spans > 0, SPAN**2 / (2 * self.spans), 0.0)
+        slopes = self.prior + self.likelihood + bends
+        return np.where(np.isfinite(slopes), slopes, np.nan)
+
+    def select(self, rows: np.ndarray) -> "Differences":
+        return Differences(*(array[rows] for array in self))
+
+
+def differences(here: Evaluated, scales: np.ndarray, smooth: np.ndarray) -> Task[Differences]:
+    """Take forward differences at ``n`` points.
 
     Parameters
     ----------
-    here : ndarray, shape (n, d)
-    heights : ndarray, shape (n,)
-        The log density there.
+    here : Evaluated
     scales : ndarray, shape (n, d)
-        About each coordinate's standard deviation given the others, which sets the span and the
-        curvature that is allowed for.
+        About each coordinate's standard deviation given the others, which sets the span.
     smooth : ndarray of bool, shape (d,)
         The other coordinates get zero.
     """
-    (n, d), axes = here.shape, np.flatnonzero(smooth)
-    points = np.repeat(here[:, None], len(axes), axis=1)
-    points[:, np.arange(len(axes)), axes] += SPAN * scales[:, axes]
+    (n, d), axes, spans = here.points.shape, np.flatnonzero(smooth), SPAN * scales * smooth
+    points = np.repeat(here.points[:, None], len(axes), axis=1)
+    points[:, np.arange(len(axes)), axes] += spans[:, axes]
     found = yield points.reshape(-1, d)
-    rises = found.log_density.reshape(n, len(axes)) - heights[:, None]
-    slopes = np.zeros((n, d))
-    slopes[:, axes] = (rises / SPAN + SPAN / 2) / scales[:, axes]
-    return np.where(np.isfinite(slopes), slopes, np.nan)
+    ends = np.reshape([found.log_prior, found.log_likelihood], (2, n, len(axes)))
+    starts, slopes = np.array([here.log_prior, here.log_likelihood]), np.zeros((2, n, d))
+    slopes[..., axes] = (ends - starts[..., None]) / spans[:, axes]
+    return Differences(here.points, spans, *slopes)
 
 
 def is_gradient_right(

@@ -18,7 +18,8 @@ from pymc_paim._engine.tasks import Task
 from pymc_paim._engine.warmup.adaptation import Warmup
 from pymc_paim._engine.warmup.local import blend
 from pymc_paim._engine.warmup.local.flows import has_bottomless_neck
-from pymc_paim._engine.warmup.local.members import cover_frames
+from pymc_paim._engine.warmup.local.latent import fit_latent_gaussian
+from pymc_paim._engine.warmup.local.members import add_hierarchy, cover_frames, pool_of
 from pymc_paim._engine.warmup.local.start import start_afresh, start_in_pool
 from pymc_paim._engine.warmup.local.tuning import Tuning, refit, regroup, score
 from pymc_paim._engine.warmup.local.window import Sweep, Window, run_window
@@ -85,14 +86,18 @@ def tune_local_moves(
         while counts:
             count, before = counts.pop(0), window
             window = yield from run(tuning, count, jumping)
-            scored = yield from score(rng, tuning, window, BUDGET_PART * warmup.calls_left)
+            scored, seen = yield from score(rng, tuning, window, BUDGET_PART * warmup.calls_left)
             if jumping:
                 tuning = refit(space, tuning, window, scored)
             else:
                 tuning = regroup(rng, space, tuning, window, scored)
             if not is_kept:
                 visited = window.points if jumping else None
-                tuning = replace(tuning, pool=cover_frames(warmup, tuning.kernel, visited, pool))
+                members = cover_frames(warmup, tuning.kernel, visited)
+                if seen is not None and len(tuning.kernel.frames) == 1:
+                    layer = fit_latent_gaussian(space, tuning.hierarchy, seen)
+                    members = add_hierarchy(warmup, members, layer, window.points)
+                tuning = replace(tuning, pool=pool_of(members, pool))
             is_joined = jumping and len(tuning.kernel.frames) == 1 < len(window.kernel.frames)
             is_late = is_joined or _is_drifting(window, before) or _is_lame(tuning, window)
             if is_late and repeats and not counts and warmup.calls_left > FEWEST_CALLS:

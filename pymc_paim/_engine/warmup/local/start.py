@@ -13,7 +13,7 @@ from pymc_paim._engine.warmup.adaptation import Warmup
 from pymc_paim._engine.warmup.local import descent, modes
 from pymc_paim._engine.warmup.local.blend import Blend
 from pymc_paim._engine.warmup.local.flows import BEST_STEP, read_hierarchy
-from pymc_paim._engine.warmup.local.members import cover_frames
+from pymc_paim._engine.warmup.local.members import cover_frames, pool_of
 from pymc_paim._engine.warmup.local.scores import is_gradient_right
 from pymc_paim._engine.warmup.local.symmetries import find_symmetry
 from pymc_paim._engine.warmup.local.tuning import Tuning
@@ -73,9 +73,8 @@ def start_afresh(warmup: Warmup, space: Space, known: np.ndarray) -> Task[Tuning
     labels = modes.cluster(means, widths)
     ensemble = ensemble[modes.refill(rng, labels, np.ones(len(labels), bool), WALKERS)]
     kernel = yield from _first_kernel(space, ensemble, labels, means, scales)
-    return Tuning(
-        ensemble, kernel, cover_frames(warmup, kernel, None), Blend(gradient), kernel.flows
-    )
+    pool = pool_of(cover_frames(warmup, kernel, None))
+    return Tuning(ensemble, kernel, pool, Blend(gradient), kernel.flows)
 
 
 def start_in_pool(warmup: Warmup, space: Space, pool: Pool) -> Task[Tuning | None]:

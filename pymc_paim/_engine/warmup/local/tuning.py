@@ -14,7 +14,7 @@ from pymc_paim._engine.tasks import Task, translated
 from pymc_paim._engine.warmup.local import blend, modes
 from pymc_paim._engine.warmup.local.descent import mass_margin
 from pymc_paim._engine.warmup.local.flows import learn_flows
-from pymc_paim._engine.warmup.local.scores import differences
+from pymc_paim._engine.warmup.local.scores import Differences, differences
 from pymc_paim._engine.warmup.local.window import Window
 from pymc_paim._proposals.frame import Frame
 
@@ -22,8 +22,8 @@ from pymc_paim._proposals.frame import Frame
 # frame needs more rounds than they save.
 SCORES_A_DIMENSION = 3
 FEWEST_SCORES = 64
-# Those points keep this part of a walker's offset from its frame's centre.
-KEPT_PART = 0.5
+# Those points are a Crank-Nicolson step of this size from the walkers, which keeps half an offset.
+MIXING_STEP = 0.87
 # Such a point is left out if its score is this many times as long as the median one.
 OUTLIER = 1.6
 # Lengths vary more in few dimensions, so the bound is at least this over the root of their number.
@@ -78,39 +78,42 @@ class Tuning:
     scored: Scored | None = None
 
 
-def score(rng: np.random.Generator, tuning: Tuning, window: Window, calls: float) -> Task[Scored]:
+def score(
+    rng: np.random.Generator, tuning: Tuning, window: Window, calls: float
+) -> Task[tuple[Scored, Differences | None]]:
     """A window's points with their scores, but for the first, which may be on their way.
 
-    Without a gradient, scores cost up to ``calls``. The walkers then move too slowly to spread out
-    in every direction, so their points are first mixed with draws from their frames.
+    Without a gradient, scores come from differences, which cost up to ``calls``. The walkers then
+    move too slowly to spread out in every direction, so their points are first mixed with draws
+    from the pool's members.
     """
     kernel, ensemble, (n, w, d) = window.kernel, tuning.ensemble, window.points.shape
     rows = np.arange(n // 4 * w, n * w)
     points, scores = window.points.reshape(-1, d)[rows], window.scores.reshape(-1, d)[rows]
-    if not tuning.blend.gradient:
-        count = max(FEWEST_SCORES, SCORES_A_DIMENSION * d) * len(kernel.frames) ** 0.5
-        spaced = np.linspace(0, len(rows) - 1, int(max(1, min(count, calls / (d + 1))))).astype(int)
-        rows, points = rows[spaced], points[spaced]
-        chosen = kernel.nearest_frames(points)
-        scales = np.array([frame.scale for frame in kernel.frames])[chosen]
-        for k, frame in enumerate(kernel.frames):
-            white = frame.whiten(points[chosen == k])
-            fresh = KEPT_PART * white + np.sqrt(1 - KEPT_PART**2) * rng.normal(size=white.shape)
-            points[chosen == k] += frame.offsets(fresh - white) * kernel.smooth
-        images = ensemble.images[rows % w]
-        heights = (yield from ensemble.evaluate(points, images=images)).log_density
-        images = np.repeat(images, kernel.smooth.sum(), axis=0)
-        task = differences(points, heights, scales, kernel.smooth)
-        scores = yield from translated(task, lambda at: ensemble.evaluate(at, images=images))
-    scored = Scored(points, scores, rows % w)[np.isfinite(scores).all(axis=1)]
-    return scored if tuning.blend.gradient or not len(scored.points) else _without_outliers(scored)
+    if tuning.blend.gradient:
+        return Scored(points, scores, rows % w)[np.isfinite(scores).all(axis=1)], None
+
+    count = max(FEWEST_SCORES, SCORES_A_DIMENSION * d) * len(kernel.frames) ** 0.5
+    spaced = np.linspace(0, len(rows) - 1, int(max(1, min(count, calls / (d + 1))))).astype(int)
+    walkers, points = rows[spaced] % w, points[spaced]
+    scales = np.array([frame.scale for frame in kernel.frames])[kernel.nearest_frames(points)]
+    mixed = tuning.pool.members[tuning.pool.active].draw_nearby(rng, points, MIXING_STEP)[0]
+    images = ensemble.images[walkers]
+    here = yield from ensemble.evaluate(np.where(kernel.smooth, mixed, points), images=images)
+    images = np.repeat(images, kernel.smooth.sum(), axis=0)
+    task = differences(here, scales, kernel.smooth)
+    found = yield from translated(task, lambda at: ensemble.evaluate(at, images=images))
+    usual = _usual_rows(found.scores)
+    return Scored(found.points, found.scores, walkers)[usual], found.select(usual)
 
 
-def _without_outliers(scored: Scored) -> Scored:
+def _usual_rows(scores: np.ndarray) -> np.ndarray:
     """A point that was mixed into a neck or a wall has a score that would outweigh the others."""
-    offsets = np.abs(scored.scores - np.median(scored.scores, axis=0))
+    if not len(rows := np.flatnonzero(np.isfinite(scores).all(axis=1))):
+        return rows
+    offsets = np.abs(scores[rows] - np.median(scores[rows], axis=0))
     sizes = np.linalg.norm(np.nan_to_num(offsets / np.median(offsets, axis=0), posinf=0), axis=1)
-    return scored[sizes <= max(OUTLIER, FEW_OUTLIERS / offsets.shape[1] ** 0.5) * np.median(sizes)]
+    return rows[sizes <= max(OUTLIER, FEW_OUTLIERS / offsets.shape[1] ** 0.5) * np.median(sizes)]
 
 
 def regroup(

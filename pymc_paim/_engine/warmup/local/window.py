@@ -44,7 +44,7 @@ class Window:
     Attributes
     ----------
     kernel : Kernel
-        With the step sizes that it ended on.
+        With the step sizes that it has tuned.
     points, scores : ndarray, shape (n, w, d)
         After each sweep. A score is NaN if it was not asked for.
     heights : ndarray, shape (n, w)
@@ -80,9 +80,9 @@ def run_window(
     sweeps: list[Sweep],
 ) -> Task[Window]:
     """Make the moves of each of ``sweeps``."""
-    kernel = replace(kernel, steps=[steps.copy() for steps in kernel.steps])
-    states, counts = ensemble.states, [np.zeros(len(steps)) for steps in kernel.steps]
-    points, scores, heights = [], [], []
+    kernel = replace(kernel, steps=[sizes.copy() for sizes in kernel.steps])
+    states, counts = ensemble.states, [np.zeros(len(sizes)) for sizes in kernel.steps]
+    points, scores, heights, steps = [], [], [], []
     changes = {kind: np.zeros(len(kernel.smooth)) for kind in (kinds.AXIS, kinds.CRANK_NICOLSON)}
     chances, crossings = [np.empty(0)], np.eye(len(kernel.frames), dtype=bool)
     accepted: dict[int, list[np.ndarray]] = defaultdict(list)
@@ -103,7 +103,11 @@ def run_window(
         points.append(states.points.copy())
         scores.append(states.gradient.copy())
         heights.append(states.log_density)
+        steps.append([np.log(sizes) for sizes in kernel.steps])
 
+    # The mean of the later iterates is far less noisy than the last (Polyak and Juditsky 1992).
+    later = zip(*steps[len(steps) // 2 :], strict=True)
+    kernel = replace(kernel, steps=[np.exp(np.mean(logs, axis=0)) for logs in later])
     variances, speeds = np.var(points, axis=(0, 1)), {}
     for kind, total in changes.items():
         each = np.nan_to_num(total / variances) / len(accepted.get(kind, [0]))

@@ -1,0 +1,101 @@
+"""Fit the map of a hierarchy to finite differences of its prior and its likelihood."""
+
+import numpy as np
+
+from pymc_paim._engine.kernel.local.kernel import Flows
+from pymc_paim._engine.space import Space
+from pymc_paim._engine.warmup.local.scores import Differences
+from pymc_paim._proposals.maps.latent import LatentGaussian, stretches
+
+# The regressions need this many points for each dimension.
+FEWEST_POINTS = 1.5
+# A scale multiplies a coordinate by a power of 1 or 1/2, so a smaller estimate than this is noise.
+SMALLEST_POWER = 0.25
+# Such products must leave no more than this part of the variance of the likelihood's slope.
+MOST_UNEXPLAINED = 0.1
+# The least curvature of the log likelihood, in units of the posterior's.
+LEAST_CURVATURE = 1e-4
+
+
+def fit_latent_gaussian(space: Space, hierarchy: Flows, seen: Differences) -> LatentGaussian | None:
+    """The map, or None if the model has no scales, has integers, or the points are too few."""
+    points, (n, d) = seen.points, seen.points.shape
+    if space.integer.any() or space.parents is None or n < FEWEST_POINTS * d:
+        return None
+    leaves = np.flatnonzero(~space.parents.any(axis=0))
+    prior_rates = np.zeros((d, d))
+    prior_rates[:, hierarchy.hubs] = hierarchy.rates.T
+    likelihood_rates = _powers(space, seen, leaves)
+    is_scale = prior_rates[leaves].any(axis=0) | likelihood_rates.any(axis=0)
+    if not is_scale.any() or is_scale.all():
+        return None
+    scales, latent = np.flatnonzero(is_scale), np.flatnonzero(~is_scale)
+    leaves = leaves[~is_scale[leaves]]
+    prior_rates, likelihood_rates = prior_rates[leaves][:, scales], likelihood_rates[:, scales]
+    origin = np.where(likelihood_rates.any(axis=1) & ~is_scale, 0.0, points.mean(axis=0))
+    offsets, residuals = points - origin, np.eye(d)[leaves]
+    residuals[:, hierarchy.parents] -= hierarchy.loadings[leaves]
+
+    # A forward difference of a parabola is its slope half a span on.
+    weights = stretches(offsets[:, scales], -2 * prior_rates)
+    gaps = offsets @ residuals.T
+    curvatures, slopes = _lines(gaps + seen.spans[:, leaves] / 2, seen.prior[:, leaves] / weights)
+    explained = (weights * (slopes - curvatures * gaps)) @ residuals
+    explained -= seen.spans / 2 * ((weights * curvatures) @ residuals**2)
+
+    # The priors of the parents are fitted along with the likelihood.
+    factors = stretches(offsets[:, scales], likelihood_rates[latent])
+    rest = (seen.prior + seen.likelihood - explained)[:, latent] / factors
+    try:
+        matrix, vector = _quadratic(
+            factors * offsets[:, latent], rest, factors * seen.spans[:, latent]
+        )
+    except np.linalg.LinAlgError:
+        return None
+    prior = residuals, prior_rates, curvatures, slopes
+    return LatentGaussian(origin, scales, *prior, likelihood_rates[latent], matrix, vector)
+
+
+def _powers(space: Space, seen: Differences, leaves: np.ndarray) -> np.ndarray:
+    """The power ``(d, d)`` of the column's scale by which the likelihood multiplies the row.
+
+    If it depends on ``exp(s) * z`` alone, its slope along ``s`` is ``z`` times that along ``z``.
+    """
+    powers = np.zeros((space.dimension, space.dimension))
+    if space.logarithmic is None:
+        return powers
+    slopes = seen.likelihood - seen.likelihood.mean(axis=0)
+    products = seen.points * seen.likelihood
+    products -= products.mean(axis=0)
+    others = leaves[~space.logarithmic[leaves]]
+    for scale in np.flatnonzero(space.logarithmic & slopes.any(axis=0)):
+        first = np.linalg.lstsq(products[:, others], slopes[:, scale])[0]
+        chosen = others[np.abs(first) > SMALLEST_POWER]
+        fitted = np.linalg.lstsq(products[:, chosen], slopes[:, scale])[0]
+        left = slopes[:, scale] - products[:, chosen] @ fitted
+        if left.var() < MOST_UNEXPLAINED * slopes[:, scale].var():
+            powers[chosen, scale] = fitted
+    return powers
+
+
+def _lines(places: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The curvature and the slope at zero of each of ``q`` concave parabolas, from ``(n, q)``."""
+    offsets = places - places.mean(axis=0)
+    curvatures = -(offsets * slopes).sum(axis=0) / (offsets**2).sum(axis=0)
+    curvatures = np.maximum(np.nan_to_num(curvatures), 0)
+    return curvatures, (slopes + curvatures * places).mean(axis=0)
+
+
+def _quadratic(
+    places: np.ndarray, slopes: np.ndarray, spans: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ``(m, m)`` curvature and ``(m,)`` slope at zero that fit ``(n, m)`` forward differences."""
+    centre = places.mean(axis=0)
+    white, root = np.linalg.qr((places - centre) / np.sqrt(len(places)))
+    fitted = -white.T @ (slopes - slopes.mean(axis=0)) @ root.T / np.sqrt(len(places))
+    values, vectors = np.linalg.eigh((fitted + fitted.T) / 2)
+    half = np.linalg.solve(root, vectors * np.sqrt(np.maximum(values, LEAST_CURVATURE)))
+    curvature = half @ half.T
+    if not np.isfinite(curvature).all():
+        raise np.linalg.LinAlgError("The points do not span the space.")
+    return curvature, (slopes + spans / 2 * np.diagonal(curvature)).mean(axis=0) + curvature @ centre
