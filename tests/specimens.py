@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_paim._proposals.fence import Fence
 from pymc_paim._proposals.maps.circular import Circular
+from pymc_paim._proposals.maps.latent import LatentGaussian
 from pymc_paim._proposals.maps.linear import Linear
 from pymc_paim._proposals.maps.starts import Structure, aligned
 from pymc_paim._proposals.maps.terms import KINDS, ODDS, SCALE, SHIFT
@@ -51,8 +52,13 @@ def transport(name):
 def shape(name):
     if name == "ellipsoid":
         return ELLIPSOID
+    same = Linear(np.zeros(3), np.eye(3), np.ones(3, bool), np.empty((0, 2), int), False)
+    if name == "hierarchy":
+        prior = np.array([[-0.5, 0.2, 1]]), np.array([[0.6]]), np.array([1.5]), np.array([0.3])
+        likelihood = np.array([[0.4], [0]]), np.array([[2, 0.5], [0.5, 1]]), np.array([-1, 0.5])
+        latent = LatentGaussian(CENTRE, np.array([1]), *prior, *likelihood)
+        return Bent(Transport([same, latent]), Ellipsoid(CENTRE, FACTOR / 2, 30.0), ELLIPSOID)
     if name == "angles":
-        same = Linear(np.zeros(3), np.eye(3), np.ones(3, bool), np.empty((0, 2), int), False)
         turn = Circular(
             np.array([0, 2]), np.array([1, 1]), np.array([-1.0, 0]), np.array([0.3, 0.8])
         )
@@ -76,5 +82,5 @@ def proposal(name):
     return wrong_screen(several) if name == "screened" else several
 
 
-SHAPES = ["ellipsoid", "angles", *OFFERS]
+SHAPES = ["ellipsoid", "angles", "hierarchy", *OFFERS]
 PROPOSALS = [*SHAPES, "several", "fenced", "screened"]

@@ -74,6 +74,29 @@ def test_a_hierarchy_without_its_gradient(hierarchy):
     assert not idata.sample_stats["gradient_calls"].any()
 
 
+@pytest.mark.parametrize("centred", [True, False])
+def test_a_hierarchy_without_a_gradient_mixes_well_in_either_form(centred):
+    """One set of groups is far apart, and the other reaches down the neck. No form suits both."""
+    y = np.outer([3.0, 0.12], stats.norm.ppf((np.arange(15) + 0.5) / 15))
+    with pm.Model() as model:
+        mu, tau = pm.Normal("mu", 0, 100, shape=(2, 1)), pm.HalfNormal("tau", 5, shape=(2, 1))
+        if centred:
+            theta = pm.Normal("theta", mu, tau, shape=y.shape)
+        else:
+            theta = mu + tau * pm.Normal("raw", shape=y.shape)
+        pm.Normal("y", theta, 0.1, observed=y)
+    idata = sample_directly(model, 2000, chains=1, gradients=False)
+
+    taus = np.arange(0.0001, 10, 0.0002)
+    for row, cuts in enumerate([np.array([2.5, 3, 4]), np.array([0.02, 0.06, 0.12])]):
+        variances = taus**2 + 0.01
+        weights = special.softmax(
+            -7 * np.log(variances) - 15 * y[row].var() / variances / 2 - taus**2 / 50
+        )
+        below = idata.posterior["tau"].values[:, :, row] < cuts
+        assert_mean(below, weights @ (taus[:, None] < cuts), 500)
+
+
 def test_the_checks_fit_the_kernel(result):
     (found,) = read_statistics(result)
     names = [check.name for check in check_chains(found)]

@@ -67,7 +67,10 @@ def shrinking_groups(run: Run, target: Target, room: int) -> Iterator[xr.Dataset
     # Matrices are symmetric and many states repeat, so a packed number may take under three bytes.
     most = min(room // 3, MOST_STATE_NUMBERS)
     for numbers in most, most // 2, most // 6, 0:
-        yield (group := pool_group(run, target, no_points, numbers))
+        group = pool_group(run, target, no_points, numbers)
+        # To pack a matrix that has more numbers than there are bytes would only waste time.
+        if target.layout.size**2 <= room:
+            yield group
     yield group.drop_vars(["scale_matrix", "component_bent", "bent_record"], errors="ignore")
 
 

@@ -1,6 +1,7 @@
 """A layer that whitens the latent variables of a hierarchy, given its scales."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
@@ -53,7 +54,7 @@ class LatentGaussian(Bijection):
     def forward(self, x: np.ndarray, log_stretch: np.ndarray) -> np.ndarray:
         y, latent = x.copy(), self._latent
         for block in self._blocks(x):
-            roots, shifts = self._factorise(x[self.scales, block].T)
+            roots, shifts = _factorise(self, x[self.scales, block].T.tobytes())
             offsets = np.ascontiguousarray(x[latent, block].T - self.origin[latent])
             y[latent, block] = ((offsets[:, None] @ roots)[:, 0] - shifts).T
             log_stretch[block] += np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
@@ -62,7 +63,7 @@ class LatentGaussian(Bijection):
     def inverse(self, y: np.ndarray) -> np.ndarray:
         x, latent = y.copy(), self._latent
         for block in self._blocks(y):
-            roots, shifts = self._factorise(y[self.scales, block].T)
+            roots, shifts = _factorise(self, y[self.scales, block].T.tobytes())
             offsets = _substitute(roots, shifts + y[latent, block].T, True)
             x[latent, block] = (offsets + self.origin[latent]).T
         return x
@@ -75,23 +76,26 @@ class LatentGaussian(Bijection):
         size = 1 + BLOCK_NUMBERS // len(x) ** 2
         return [slice(start, start + size) for start in range(0, x.shape[1], size)]
 
-    def _factorise(self, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For ``(n, p)`` scales, the precisions' ``(n, m, m)`` roots and ``(n, m)`` white means.
 
-        Each point has products of its own, so it is rounded alike wherever it stands in a batch.
-        """
-        offsets = np.nan_to_num(scales - self.origin[self.scales], posinf=0, neginf=0)
-        offsets = np.ascontiguousarray(offsets)[:, None]
-        weights = stretches(offsets, -2 * self.prior_rates)
-        factors = stretches(offsets, self.likelihood_rates)
-        own, given = self.residuals[:, self._latent], offsets @ self.residuals[:, self.scales].T
-        precisions = (own.T * (weights * self.prior_curvatures)) @ own
-        precisions += factors.mT * self.likelihood_curvature * factors
-        np.einsum("nii->ni", precisions)[:] *= 1 + NUGGET
-        slopes = (weights * (self.prior_slopes - self.prior_curvatures * given)) @ own
-        slopes = (slopes + factors * self.likelihood_slopes)[:, 0]
-        roots = np.linalg.cholesky(precisions)
-        return roots, _substitute(roots, slopes, False)
+# A Crank-Nicolson step asks twice about each of its two ends.
+@lru_cache(maxsize=2)
+def _factorise(layer: LatentGaussian, scales: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """For ``(n, p)`` scales, the precisions' ``(n, m, m)`` roots and the ``(n, m)`` white means.
+
+    Each point has products of its own, so it is rounded alike wherever it stands in a batch.
+    """
+    offsets = np.frombuffer(scales).reshape(-1, 1, len(layer.scales)) - layer.origin[layer.scales]
+    offsets[~np.isfinite(offsets)] = 0
+    weights = stretches(offsets, -2 * layer.prior_rates)
+    factors = stretches(offsets, layer.likelihood_rates)
+    own = layer.residuals.take(layer._latent, axis=1)
+    precisions = (own.T.copy() * (weights * layer.prior_curvatures)) @ own
+    precisions += factors.mT * layer.likelihood_curvature * factors
+    np.einsum("nii->ni", precisions)[:] *= 1 + NUGGET
+    given = offsets @ layer.residuals[:, layer.scales].T
+    slopes = (weights * (layer.prior_slopes - layer.prior_curvatures * given)) @ own
+    roots = np.linalg.cholesky(precisions)
+    return roots, _substitute(roots, (slopes + factors * layer.likelihood_slopes)[:, 0], False)
 
 
 def _substitute(roots: np.ndarray, vectors: np.ndarray, transposed: bool) -> np.ndarray:

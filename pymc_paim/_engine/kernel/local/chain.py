@@ -22,11 +22,9 @@ SHORTEST_TURN = 32
 ROUNDS_SO_FAR = 4
 # A draw is given the calls that make it nearly independent of the last, if they are no more than
 # this. Beyond that, more draws are the better use of them.
-AMPLE_CALLS = 52
-# Without a gradient a call achieves less, so a draw is given this many.
-AMPLE_PLAIN_CALLS = 72
+AMPLE_CALLS = 64
 # It is given more to bring the autocorrelation time down to this, near which the checks still pass.
-LONGEST_AUTOCORRELATION = 5.0
+LONGEST_AUTOCORRELATION = 7.0
 # But no more than this, unless the user asks: a run that needs more should end, and say so.
 MOST_CALLS = 200
 # Under a cap, a trajectory may take the calls of this many draws.
@@ -82,9 +80,7 @@ class LocalChain:
         local = outcome.local
         assert local is not None
         needed = local.independent_calls + local.local_calls
-        has_gradient = (local.kernel.schedule[:, 0] == HAMILTONIAN).any()
-        least = AMPLE_CALLS if has_gradient else AMPLE_PLAIN_CALLS
-        ample = max(least, needed / LONGEST_AUTOCORRELATION)
+        ample = max(AMPLE_CALLS, needed / LONGEST_AUTOCORRELATION)
         calls = min(needed / autocorrelation, ample, MOST_CALLS)
         a_move = np.mean([most_calls(*entry) for entry in local.kernel.schedule])
         if transitions is not None:

@@ -27,15 +27,17 @@ MOST_LOST = 0.3
 CALLS_A_DIMENSION = 0.7
 FEWEST_CALLS = 6
 # But no more than this many for each independent candidate that it takes to accept one.
-CALLS_A_CANDIDATE = 2.5
+CALLS_A_CANDIDATE = 2.0
 # Steps along the axes and Crank-Nicolson steps each keep this part of those, whatever they pay.
 LEAST_PART = 0.25
 # A sweep has as many independent candidates as it takes to accept this many, if they cost no more
 # than its other moves.
-WANTED_ACCEPTED = 1.0
+WANTED_ACCEPTED = 2.0
 # They pay if this many are accepted in one autocorrelation time.
-FEWEST_ACCEPTED = 2.0
-# If they do not, or have not been tried, a sweep has this many, as the pool may yet improve.
+FEWEST_ACCEPTED = 4.0
+# Above this dimension, a member's dense matrix makes a candidate slower than a leapfrog step.
+DENSE_DIMENSIONS = 150
+# If they do not pay, or have not been tried, a sweep has this many, as the pool may yet improve.
 TRIAL_CANDIDATES = 2
 # Flows take turns, and may have this part as many calls as the main move.
 FLOW_PART = 0.6
@@ -87,9 +89,10 @@ class Blend:
         time = autocorrelation_time(window.points)
         return Blend(self.gradient, duration, float(part), float(acceptance), time)
 
-    def pays(self, candidates: float) -> bool:
-        """Whether so many independent candidates in a sweep are worth their calls."""
-        return candidates * self.acceptance * (self.time + 1) >= FEWEST_ACCEPTED
+    def pays(self, kernel: Kernel, candidates: float) -> bool:
+        """Whether so many independent candidates in a sweep are worth what they cost."""
+        price = max(1, self.gradient * len(kernel.smooth) / DENSE_DIMENSIONS) ** 2
+        return candidates * self.acceptance * max(self.time + 1, 2) >= FEWEST_ACCEPTED * price
 
     def sweeps(self, kernel: Kernel, count: int, symmetric: bool, jumping: bool) -> list[Sweep]:
         """The moves of ``count`` sweeps. Only if ``jumping`` may walkers go to other frames."""
@@ -106,7 +109,7 @@ class Blend:
             along_axes = int(np.clip(self.axis_part * calls, 1, calls - 1))
         along_flows = min(len(flows), int(np.ceil(FLOW_PART * calls)))
         candidates = np.minimum(calls + along_axes, WANTED_ACCEPTED * tries)
-        if not self.pays(candidates):
+        if not self.pays(kernel, candidates):
             candidates = TRIAL_CANDIDATES
 
         sweeps, next_axes, next_flows = [], cycle(axes), cycle(flows)

@@ -2,19 +2,30 @@
 
 import numpy as np
 
+from pymc_paim._engine.kernel.local.ensemble import Ensemble
 from pymc_paim._engine.kernel.local.kernel import Flows
 from pymc_paim._engine.space import Space
+from pymc_paim._engine.tasks import Task
 from pymc_paim._engine.warmup.local.scores import Differences
 from pymc_paim._proposals.maps.latent import LatentGaussian, stretches
+from pymc_paim._proposals.maps.transport import Transport
 
 # The regressions need this many points for each dimension.
 FEWEST_POINTS = 1.5
 # A scale multiplies a coordinate by a power of 1 or 1/2, so a smaller estimate than this is noise.
 SMALLEST_POWER = 0.25
+# So is one under this many standard errors.
+CLEAR_ERRORS = 4.0
+# A power this near to a multiple of 1/2 is taken to be that, since a thin ridge needs it exact.
+ROUNDED = 0.1
 # Such products must leave no more than this part of the variance of the likelihood's slope.
 MOST_UNEXPLAINED = 0.1
 # The least curvature of the log likelihood, in units of the posterior's.
 LEAST_CURVATURE = 1e-4
+# The steps with which walkers explore the scales through a new map.
+EXPLORING_STEPS = 96
+# Their usual size. The log of a scale seldom has a standard deviation far from it.
+SCALE_STEP = 0.5
 
 
 def fit_latent_gaussian(space: Space, hierarchy: Flows, seen: Differences) -> LatentGaussian | None:
@@ -56,25 +67,46 @@ def fit_latent_gaussian(space: Space, hierarchy: Flows, seen: Differences) -> La
     return LatentGaussian(origin, scales, *prior, likelihood_rates[latent], matrix, vector)
 
 
+def explore_scales(
+    rng: np.random.Generator, ensemble: Ensemble, layer: LatentGaussian
+) -> Task[np.ndarray]:
+    """Move one scale at a time, with all else following the map. Returns ``(n, w, d)`` points.
+
+    Until there is a map, walkers can hardly move along a funnel, and so have not seen its length.
+    """
+    transport, visited = Transport([layer]), []
+    for scale in np.resize(layer.scales, EXPLORING_STEPS):
+        white, log_stretch = transport.forward(ensemble.states.points)
+        white[:, scale] += SCALE_STEP * rng.normal(size=len(white)) * rng.lognormal(size=len(white))
+        points = transport.inverse(white)
+        correction = log_stretch - transport.forward(points)[1]
+        ensemble.accept(rng, (yield from ensemble.evaluate(points)), correction)
+        visited.append(ensemble.states.points.copy())
+    return np.array(visited)
+
+
 def _powers(space: Space, seen: Differences, leaves: np.ndarray) -> np.ndarray:
     """The power ``(d, d)`` of the column's scale by which the likelihood multiplies the row.
 
     If it depends on ``exp(s) * z`` alone, its slope along ``s`` is ``z`` times that along ``z``.
     """
-    powers = np.zeros((space.dimension, space.dimension))
+    powers, n = np.zeros((space.dimension, space.dimension)), len(seen.points)
     if space.logarithmic is None:
         return powers
-    slopes = seen.likelihood - seen.likelihood.mean(axis=0)
-    products = seen.points * seen.likelihood
-    products -= products.mean(axis=0)
     others = leaves[~space.logarithmic[leaves]]
-    for scale in np.flatnonzero(space.logarithmic & slopes.any(axis=0)):
-        first = np.linalg.lstsq(products[:, others], slopes[:, scale])[0]
-        chosen = others[np.abs(first) > SMALLEST_POWER]
-        fitted = np.linalg.lstsq(products[:, chosen], slopes[:, scale])[0]
-        left = slopes[:, scale] - products[:, chosen] @ fitted
-        if left.var() < MOST_UNEXPLAINED * slopes[:, scale].var():
-            powers[chosen, scale] = fitted
+    slopes = seen.likelihood - seen.likelihood.mean(axis=0)
+    products = (seen.points * seen.likelihood)[:, others]
+    products -= products.mean(axis=0)
+    inverse = np.linalg.pinv(products)
+    for scale in np.flatnonzero(space.logarithmic):
+        fitted = inverse @ slopes[:, scale]
+        left = slopes[:, scale] - products @ fitted
+        errors = np.linalg.norm(inverse, axis=1) * np.sqrt(left @ left / (n - len(others)))
+        clear = np.abs(fitted) > np.maximum(SMALLEST_POWER, CLEAR_ERRORS * errors)
+        if clear.any() and left.var() < MOST_UNEXPLAINED * slopes[:, scale].var():
+            power = np.median(fitted[clear])
+            rounded = np.round(2 * power) / 2
+            powers[others[clear], scale] = rounded if abs(power - rounded) < ROUNDED else power
     return powers
 
 
@@ -89,13 +121,16 @@ def _lines(places: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarr
 def _quadratic(
     places: np.ndarray, slopes: np.ndarray, spans: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The ``(m, m)`` curvature and ``(m,)`` slope at zero that fit ``(n, m)`` forward differences."""
+    """The ``(m, m)`` curvature and ``(m,)`` slope at zero, from ``(n, m)`` forward differences."""
     centre = places.mean(axis=0)
     white, root = np.linalg.qr((places - centre) / np.sqrt(len(places)))
-    fitted = -white.T @ (slopes - slopes.mean(axis=0)) @ root.T / np.sqrt(len(places))
-    values, vectors = np.linalg.eigh((fitted + fitted.T) / 2)
-    half = np.linalg.solve(root, vectors * np.sqrt(np.maximum(values, LEAST_CURVATURE)))
-    curvature = half @ half.T
+    curvature = np.zeros(root.shape)
+    for _ in range(2):  # the first fit shows how far the curvature biases a forward difference
+        unbiased = slopes + spans / 2 * np.diagonal(curvature)
+        fitted = -white.T @ unbiased @ root.T / np.sqrt(len(places))
+        values, vectors = np.linalg.eigh((fitted + fitted.T) / 2)
+        half = np.linalg.solve(root, vectors * np.sqrt(np.maximum(values, LEAST_CURVATURE)))
+        curvature = half @ half.T
     if not np.isfinite(curvature).all():
         raise np.linalg.LinAlgError("The points do not span the space.")
-    return curvature, (slopes + spans / 2 * np.diagonal(curvature)).mean(axis=0) + curvature @ centre
+    return curvature, unbiased.mean(axis=0) + curvature @ centre

@@ -39,14 +39,12 @@ def cover_frames(warmup: Warmup, kernel: Kernel, visited: np.ndarray | None) -> 
 
 
 def add_hierarchy(
-    warmup: Warmup, members: Mixture, layer: LatentGaussian | None, visited: np.ndarray
+    warmup: Warmup, members: Mixture, layer: LatentGaussian, visited: np.ndarray
 ) -> Mixture:
     """Add members that are bent by a hierarchy's map, if they win ``(n, w, d)`` visited points.
 
     The map whitens all but the scales, so the new members differ only in those.
     """
-    if layer is None:
-        return members
     visited = visited[len(visited) // 4 :]
     d, scales = visited.shape[2], visited[..., layer.scales]
     whole, transport = members.enclosure(largest_dof(d)), Transport([layer])

@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_paim._engine.kernel.batch import draw_batch
 from pymc_paim._engine.kernel.local import kernel as kinds
+from pymc_paim._engine.kernel.local.moves import independent
 from pymc_paim._engine.kernel.outcome import LocalMoves, Outcome
 from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.space import Space
@@ -18,8 +19,9 @@ from pymc_paim._engine.tasks import Task
 from pymc_paim._engine.warmup.adaptation import Warmup
 from pymc_paim._engine.warmup.local import blend
 from pymc_paim._engine.warmup.local.flows import has_bottomless_neck
-from pymc_paim._engine.warmup.local.latent import fit_latent_gaussian
+from pymc_paim._engine.warmup.local.latent import explore_scales, fit_latent_gaussian
 from pymc_paim._engine.warmup.local.members import add_hierarchy, cover_frames, pool_of
+from pymc_paim._engine.warmup.local.scores import Differences
 from pymc_paim._engine.warmup.local.start import start_afresh, start_in_pool
 from pymc_paim._engine.warmup.local.tuning import Tuning, refit, regroup, score
 from pymc_paim._engine.warmup.local.window import Sweep, Window, run_window
@@ -28,7 +30,7 @@ from pymc_paim._engine.warmup.search.improper import check_tails
 
 # The sweeps of each window while the walkers stay apart, and then while they jump.
 APART = [8, 12, 20]
-JUMPING = [32, 40]
+JUMPING = [36]
 # The sweeps of the last window.
 MEASURING = 40
 # A stage's last window is repeated while the walkers drift, at most so often in all.
@@ -45,6 +47,10 @@ DRIFT = 0.7
 DRIFT_ERRORS = 4.0
 # The schedule repeats after this many sweeps: enough for every length, axis and flow.
 SCHEDULED_SWEEPS = 48
+# A window is too short to hold the rare, long excursions, so its autocorrelation time is raised.
+UNDERESTIMATE = 1.4
+# The candidates that each walker is offered, to measure the pool of a hierarchy.
+TRIED_CANDIDATES = 12
 # The candidates on which the final pool is tried, for the record.
 TRIAL_CALLS = 100
 
@@ -78,7 +84,7 @@ def tune_local_moves(
         return window
 
     # Without a gradient, frames learn little from how far the walkers have moved.
-    apart, together = (APART, JUMPING) if tuning.blend.gradient else (APART[:2], JUMPING[:1])
+    apart, together = APART if tuning.blend.gradient else APART[:2], JUMPING
     if pool is not None:
         apart, together = [], APART if is_kept else APART[:2] + together
     window, repeats = None, MOST_REPEATS
@@ -93,11 +99,7 @@ def tune_local_moves(
                 tuning = regroup(rng, space, tuning, window, scored)
             if not is_kept:
                 visited = window.points if jumping else None
-                members = cover_frames(warmup, tuning.kernel, visited)
-                if seen is not None and len(tuning.kernel.frames) == 1:
-                    layer = fit_latent_gaussian(space, tuning.hierarchy, seen)
-                    members = add_hierarchy(warmup, members, layer, window.points)
-                tuning = replace(tuning, pool=pool_of(members, pool))
+                tuning = yield from _refit_pool(warmup, space, tuning, visited, seen, pool)
             is_joined = jumping and len(tuning.kernel.frames) == 1 < len(window.kernel.frames)
             is_late = is_joined or _is_drifting(window, before) or _is_lame(tuning, window)
             if is_late and repeats and not counts and warmup.calls_left > FEWEST_CALLS:
@@ -113,6 +115,29 @@ def tune_local_moves(
     batch = yield from draw_batch(rng, tuning.pool.proposal, TRIAL_CALLS)
     local = _frozen(tuning, window)
     return Outcome(tuning.pool, tuning.ensemble.states, [batch], settled, local=local)
+
+
+def _refit_pool(
+    warmup: Warmup,
+    space: Space,
+    tuning: Tuning,
+    visited: np.ndarray | None,
+    seen: Differences | None,
+    earlier: Pool | None,
+) -> Task[Tuning]:
+    """Cover the frames and, if the differences show a hierarchy of one mode, its funnels too."""
+    members = cover_frames(warmup, tuning.kernel, visited)
+    layer = None
+    if seen is not None and len(tuning.kernel.frames) == 1:
+        layer = fit_latent_gaussian(space, tuning.hierarchy, seen)
+    if layer is None:
+        return replace(tuning, pool=pool_of(members, earlier))
+    explored = yield from explore_scales(warmup.rng, tuning.ensemble, layer)
+    explored = explored if visited is None else np.concatenate([explored, visited])
+    pool = pool_of(add_hierarchy(warmup, members, layer, explored), earlier)
+    # Such a pool can be far better than the last, and then needs fewer local moves beside it.
+    tried = yield from independent(warmup.rng, tuning.ensemble, pool.proposal, TRIED_CANDIDATES)
+    return replace(tuning, pool=pool, blend=replace(tuning.blend, acceptance=tried.chances.mean()))
 
 
 def _affordable(warmup: Warmup, tuning: Tuning, count: int, jumping: bool) -> list[Sweep]:
@@ -149,14 +174,15 @@ def _frozen(tuning: Tuning, window: Window) -> LocalMoves:
     symmetric = tuning.ensemble.symmetry is not None
     final = tuning.blend.after(window, tuning.blend.duration / blend.QUARTER_TURN)
     # One walker that lingers can double the estimate of a short window, so the last two are used.
-    final = replace(final, time=min(final.time, tuning.blend.time))
+    final = replace(final, time=(final.time * tuning.blend.time) ** 0.5)
     sweeps = final.sweeps(window.kernel, count, symmetric, jumping=True)
     moves = np.array([entry for sweep in sweeps for entry in sweep])
-    independent = moves[:, 0] == kinds.INDEPENDENT
-    candidates = moves[independent, 1].sum()
-    time, worthwhile = final.time / count, final.pays(candidates / count)
+    offers = moves[:, 0] == kinds.INDEPENDENT
+    candidates = moves[offers, 1].sum()
+    worthwhile = final.pays(window.kernel, candidates / count)
+    time = UNDERESTIMATE * final.time / count
     return LocalMoves(
-        replace(window.kernel, schedule=moves[~independent]),
+        replace(window.kernel, schedule=moves[~offers]),
         tuning.ensemble,
         time * candidates * worthwhile,
         time * (blend.cost(sweeps) - candidates),

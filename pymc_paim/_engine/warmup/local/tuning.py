@@ -97,14 +97,20 @@ def score(
     spaced = np.linspace(0, len(rows) - 1, int(max(1, min(count, calls / (d + 1))))).astype(int)
     walkers, points = rows[spaced] % w, points[spaced]
     scales = np.array([frame.scale for frame in kernel.frames])[kernel.nearest_frames(points)]
+    if tuning.scored is not None and len(tuning.scored.points) >= FEWEST_POINTS:
+        # Across a bent ridge a frame is too wide. The variance of a score is the mean curvature.
+        scales = np.fmin(scales, 1 / tuning.scored.scores.std(axis=0))
     mixed = tuning.pool.members[tuning.pool.active].draw_nearby(rng, points, MIXING_STEP)[0]
     images = ensemble.images[walkers]
     here = yield from ensemble.evaluate(np.where(kernel.smooth, mixed, points), images=images)
     images = np.repeat(images, kernel.smooth.sum(), axis=0)
     task = differences(here, scales, kernel.smooth)
     found = yield from translated(task, lambda at: ensemble.evaluate(at, images=images))
-    usual = _usual_rows(found.scores)
-    return Scored(found.points, found.scores, walkers)[usual], found.select(usual)
+    scored = Scored(found.points, found.scores, walkers)[_usual_rows(found.scores)]
+    # A neck makes only the prior's slopes large, and those are read exactly.
+    return scored, found.select(
+        _usual_rows(np.where(np.isnan(found.scores), np.nan, found.likelihood))
+    )
 
 
 def _usual_rows(scores: np.ndarray) -> np.ndarray:
