@@ -15,6 +15,7 @@ from scipy import special, stats
 import pymc_paim
 from pymc_paim import PAIM, PAIMWarning, PaperAdaptation, diagnose, log_evidence
 from pymc_paim._checks import check_chains
+from pymc_paim._engine.warmup.patience import Patience
 from pymc_paim._frontends import watch
 from pymc_paim._reports.reading import read_statistics
 from pymc_paim._storage import checkpoint
@@ -75,7 +76,7 @@ def test_a_hierarchy_without_its_gradient(hierarchy):
 
 
 @pytest.mark.parametrize("centred", [True, False])
-def test_a_hierarchy_without_a_gradient_mixes_well_in_either_form(centred):
+def test_walkers_without_a_gradient_mix_well_in_either_form(centred, monkeypatch):
     """One set of groups is far apart, and the other reaches down the neck. No form suits both."""
     y = np.outer([3.0, 0.12], stats.norm.ppf((np.arange(15) + 0.5) / 15))
     with pm.Model() as model:
@@ -85,6 +86,7 @@ def test_a_hierarchy_without_a_gradient_mixes_well_in_either_form(centred):
         else:
             theta = mu + tau * pm.Normal("raw", shape=y.shape)
         pm.Normal("y", theta, 0.1, observed=y)
+    monkeypatch.setattr(Patience, "before_search", Patience._give_up)
     idata = sample_directly(model, 2000, chains=1, gradients=False)
 
     taus = np.arange(0.0001, 10, 0.0002)

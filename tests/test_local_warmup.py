@@ -11,7 +11,7 @@ from targets import Toy, gaussian_modes, nearest
 from pymc_paim._engine.kernel.local.chain import LocalChain
 from pymc_paim._engine.kernel.plan import AUTOCORRELATION
 from pymc_paim._engine.kernel.weights import Quality
-from pymc_paim._engine.tasks import run
+from pymc_paim._engine.tasks import COMPUTED, Evaluated, counted, run
 from pymc_paim._engine.warmup.adaptation import Warmup
 from pymc_paim._engine.warmup.fit.members import make_pool
 from pymc_paim._engine.warmup.fit.stopping import Progress
@@ -50,6 +50,44 @@ def test_a_wrong_gradient_is_done_without():
         return found if found.gradient is None else replace(found, gradient=-found.gradient)
 
     assert_moments(local_draws(toy, evaluate=evaluate), 1, 0.1)
+
+
+def groups_draws(count, unit, budget=None):
+    """Draws of the log sd in a centred hierarchy with no gradient, and its posterior mean."""
+    y = 1.3 * stats.norm.ppf((np.arange(count) + 0.5) / count)
+
+    def evaluate(points):
+        found, (log_sd, effects) = Evaluated.skipped(points), np.hsplit(points, [1])
+        with np.errstate(all="ignore"):
+            prior = (
+                stats.norm.logpdf(effects / unit, 0, np.exp(log_sd)).sum(1) - log_sd.T[0] ** 2 / 2
+            )
+            found.log_likelihood = np.fmax(-((effects / unit - y) ** 2).sum(axis=1) / 2, -np.inf)
+        found.log_prior, found.status[:] = np.fmax(prior, -np.inf), COMPUTED
+        return found
+
+    def draw_prior(rng, points):
+        white = rng.normal(size=points.shape)
+        return np.column_stack([white[:, 0], unit * np.exp(white[:, :1]) * white[:, 1:]])
+
+    def marginal(logs):
+        sds = np.sqrt(1 + np.exp(2 * logs))
+        return stats.norm.logpdf(y, 0, sds[:, None]).sum(axis=1) - logs**2 / 2
+
+    first = np.arange(count + 1) == 0
+    layout = {"logarithmic": first, "parents": np.outer(~first, first), "draw_prior": draw_prior}
+    space = replace(Toy(None, np.ones(count + 1)).space, **layout)
+    warmup = Warmup(np.random.default_rng(0), budget=budget)
+    task = counted(tune_local_moves(warmup, space, space.starts, None), warmup.tally, budget)
+    chain = LocalChain.start(warmup.rng, run(task, evaluate), None, AUTOCORRELATION)
+    return run(chain.advance(2000), evaluate), quadrature(marginal, -8, 4)[0]
+
+
+@pytest.mark.parametrize(("count", "unit", "budget"), [(12, 1e6, None), (40, 1, 45_000)])
+def test_a_hierarchy_keeps_its_map_in_wild_units_and_under_a_cap(count, unit, budget):
+    draws, expected = groups_draws(count, unit, budget)
+    assert_mean(draws.points[None, :, 0], expected, 500)
+    assert draws.independent_moves.mean() > 0.3
 
 
 def test_unlike_modes_get_their_weights():

@@ -22,9 +22,7 @@ ROUNDED = 0.1
 MOST_UNEXPLAINED = 0.1
 # The least curvature of the log likelihood, in units of the posterior's.
 LEAST_CURVATURE = 1e-4
-# The steps with which walkers explore the scales through a new map.
-EXPLORING_STEPS = 96
-# Their usual size. The log of a scale seldom has a standard deviation far from it.
+# The usual step along a log scale, whose standard deviation is seldom far from this.
 SCALE_STEP = 0.5
 
 
@@ -67,15 +65,29 @@ def fit_latent_gaussian(space: Space, hierarchy: Flows, seen: Differences) -> La
     return LatentGaussian(origin, scales, *prior, likelihood_rates[latent], matrix, vector)
 
 
+def better_map(
+    new: LatentGaussian | None, old: LatentGaussian | None, points: np.ndarray
+) -> LatentGaussian | None:
+    """The new map, unless it is missing or the old one fits ``(n, d)`` draws better."""
+    if new is None or old is None or not np.array_equal(new.scales, old.scales):
+        return new or old
+
+    def log_density(layer: LatentGaussian) -> float:
+        white, log_stretch = Transport([layer]).forward(points)
+        return np.mean(log_stretch - (white**2).sum(axis=1) / 2)
+
+    return old if log_density(old) > log_density(new) else new
+
+
 def explore_scales(
-    rng: np.random.Generator, ensemble: Ensemble, layer: LatentGaussian
+    rng: np.random.Generator, ensemble: Ensemble, layer: LatentGaussian, n: int
 ) -> Task[np.ndarray]:
     """Move one scale at a time, with all else following the map. Returns ``(n, w, d)`` points.
 
     Until there is a map, walkers can hardly move along a funnel, and so have not seen its length.
     """
     transport, visited = Transport([layer]), []
-    for scale in np.resize(layer.scales, EXPLORING_STEPS):
+    for scale in np.resize(layer.scales, n):
         white, log_stretch = transport.forward(ensemble.states.points)
         white[:, scale] += SCALE_STEP * rng.normal(size=len(white)) * rng.lognormal(size=len(white))
         points = transport.inverse(white)

@@ -35,7 +35,9 @@ def cover_frames(warmup: Warmup, kernel: Kernel, visited: np.ndarray | None) -> 
     """A member for each frame, split for as long as ``(n, w, d)`` visited points support that."""
     dof = largest_dof(len(kernel.smooth))
     members = Mixture(np.ones(len(kernel.frames)), [f.ellipsoid(dof) for f in kernel.frames])
-    return members if visited is None else favour_small(_split(warmup, members, visited), FAVOUR)
+    if visited is None:
+        return members
+    return favour_small(_split(warmup.rng, members, visited, warmup.most_members), FAVOUR)
 
 
 def add_hierarchy(
@@ -45,13 +47,15 @@ def add_hierarchy(
 
     The map whitens all but the scales, so the new members differ only in those.
     """
+    if (room := warmup.most_members - len(members) - 1) < 1:
+        return members
     visited = visited[len(visited) // 4 :]
     d, scales = visited.shape[2], visited[..., layer.scales]
     whole, transport = members.enclosure(largest_dof(d)), Transport([layer])
     first = Ellipsoid(whole.centre[layer.scales], np.diag(whole.widths[layer.scales]), whole.dof)
     flat = scales.reshape(-1, len(layer.scales))
     first = first.refitted(flat, np.full(len(flat), 1 / len(flat)), INDEPENDENCE * len(flat))
-    parts = _split(warmup, Mixture.of(first), scales).with_total(1 - WIDE_SHARE)
+    parts = _split(warmup.rng, Mixture.of(first), scales, room).with_total(1 - WIDE_SHARE)
     parts = Mixture.join([parts, Mixture.of(first.widened(WIDE)).with_total(WIDE_SHARE)])
     shapes: list[Shape] = []
     for part in parts.shapes:
@@ -74,16 +78,16 @@ def pool_of(members: Mixture, earlier: Pool | None = None) -> Pool:
     return make_pool(members)
 
 
-def _split(warmup: Warmup, members: Mixture, visited: np.ndarray) -> Mixture:
+def _split(rng: np.random.Generator, members: Mixture, visited: np.ndarray, most: int) -> Mixture:
     """Double the members for as long as that fits the ``(n, w, d)`` points of other walkers."""
     d, held = visited.shape[2], np.arange(visited.shape[1]) % VALIDATION_STRIDE == 0
     every, training, validation = (visited[:, w].reshape(-1, d) for w in (slice(None), ~held, held))
     members = members.with_shares(np.nansum(members.assign(every).parts, axis=1) + 1)
     weights = np.full(len(training), 1 / len(training))
     level, grown = members.log_density(validation).mean(), False
-    while 2 * len(members) <= min(warmup.most_members, len(training) / (4 * d)):
+    while 2 * len(members) <= min(most, len(training) / (4 * d)):
         sample = Sample(training, weights, np.zeros(len(training)), INDEPENDENCE)
-        more = grow(warmup.rng, members, sample, len(members), 0, warmup.most_members)
+        more = grow(rng, members, sample, len(members), 0, most)
         more = refit_members(more, training, weights, ITERATIONS, INDEPENDENCE)
         reached = more[more.shares > 0].log_density(validation).mean()
         if not reached > level + LEAST_GAIN:

@@ -19,12 +19,12 @@ from pymc_paim._engine.tasks import Task
 from pymc_paim._engine.warmup.adaptation import Warmup
 from pymc_paim._engine.warmup.local import blend
 from pymc_paim._engine.warmup.local.flows import has_bottomless_neck
-from pymc_paim._engine.warmup.local.latent import explore_scales, fit_latent_gaussian
+from pymc_paim._engine.warmup.local.latent import better_map, explore_scales, fit_latent_gaussian
 from pymc_paim._engine.warmup.local.members import add_hierarchy, cover_frames, pool_of
 from pymc_paim._engine.warmup.local.scores import Differences
 from pymc_paim._engine.warmup.local.start import start_afresh, start_in_pool
 from pymc_paim._engine.warmup.local.tuning import Tuning, refit, regroup, score
-from pymc_paim._engine.warmup.local.window import Sweep, Window, run_window
+from pymc_paim._engine.warmup.local.window import LONGEST_STEPS, Sweep, Window, run_window
 from pymc_paim._engine.warmup.patience import ARRIVED, FEWEST_CALLS
 from pymc_paim._engine.warmup.search.improper import check_tails
 
@@ -45,10 +45,12 @@ BUDGET_PART = 0.25
 DRIFT = 0.7
 # And by this many standard errors.
 DRIFT_ERRORS = 4.0
-# The schedule repeats after this many sweeps: enough for every length, axis and flow.
+# The schedule repeats after this many sweeps: enough for every length of trajectory and every flow.
 SCHEDULED_SWEEPS = 48
 # A window is too short to hold the rare, long excursions, so its autocorrelation time is raised.
 UNDERESTIMATE = 1.4
+# The steps with which walkers explore the scales of a hierarchy through a new map.
+EXPLORING_STEPS = 96
 # The candidates that each walker is offered, to measure the pool of a hierarchy.
 TRIED_CANDIDATES = 12
 # The candidates on which the final pool is tried, for the record.
@@ -125,19 +127,25 @@ def _refit_pool(
     seen: Differences | None,
     earlier: Pool | None,
 ) -> Task[Tuning]:
-    """Cover the frames and, if the differences show a hierarchy of one mode, its funnels too."""
+    """Cover the frames and, if the differences show a hierarchy, its funnels too."""
     members = cover_frames(warmup, tuning.kernel, visited)
-    layer = None
-    if seen is not None and len(tuning.kernel.frames) == 1:
-        layer = fit_latent_gaussian(space, tuning.hierarchy, seen)
-    if layer is None:
-        return replace(tuning, pool=pool_of(members, earlier))
-    explored = yield from explore_scales(warmup.rng, tuning.ensemble, layer)
+    rng, ensemble, latent = warmup.rng, tuning.ensemble, tuning.latent
+    if seen is not None:
+        draws = ensemble.states.points if visited is None else np.concatenate(visited)
+        latent = better_map(fit_latent_gaussian(space, tuning.hierarchy, seen), latent, draws)
+    steps = int(min(EXPLORING_STEPS, BUDGET_PART * warmup.calls_left / len(ensemble) / 2))
+    if latent is None or steps < TRIED_CANDIDATES:
+        return tuning if tuning.latent else replace(tuning, pool=pool_of(members, earlier))
+    explored = yield from explore_scales(rng, ensemble, latent, steps)
     explored = explored if visited is None else np.concatenate([explored, visited])
-    pool = pool_of(add_hierarchy(warmup, members, layer, explored), earlier)
+    members = add_hierarchy(warmup, members, latent, explored)
+    pool = pool_of(members, earlier)
+    if not members.is_bent.any():
+        return replace(tuning, pool=pool, latent=None)
     # Such a pool can be far better than the last, and then needs fewer local moves beside it.
-    tried = yield from independent(warmup.rng, tuning.ensemble, pool.proposal, TRIED_CANDIDATES)
-    return replace(tuning, pool=pool, blend=replace(tuning.blend, acceptance=tried.chances.mean()))
+    tried = yield from independent(rng, ensemble, pool.proposal, TRIED_CANDIDATES)
+    measured = replace(tuning.blend, acceptance=tried.chances.mean())
+    return replace(tuning, pool=pool, blend=measured, latent=latent)
 
 
 def _affordable(warmup: Warmup, tuning: Tuning, count: int, jumping: bool) -> list[Sweep]:
@@ -165,7 +173,8 @@ def _is_drifting(window: Window, before: Window | None) -> bool:
 def _is_lame(tuning: Tuning, window: Window) -> bool:
     """Whether Crank-Nicolson steps were no longer than those of a random walk in a fair frame."""
     step = window.kernel.steps[kinds.CRANK_NICOLSON][0]
-    return not tuning.blend.gradient and bool(step < len(tuning.kernel.smooth) ** -0.5)
+    fair = min(len(tuning.kernel.smooth) ** -0.5, LONGEST_STEPS[kinds.CRANK_NICOLSON] / 2)
+    return not tuning.blend.gradient and bool(step < fair)
 
 
 def _frozen(tuning: Tuning, window: Window) -> LocalMoves:

@@ -17,6 +17,8 @@ from pymc_paim._engine.warmup.local.flows import learn_flows
 from pymc_paim._engine.warmup.local.scores import Differences, differences
 from pymc_paim._engine.warmup.local.window import Window
 from pymc_paim._proposals.frame import Frame
+from pymc_paim._proposals.maps.latent import LatentGaussian
+from pymc_paim._proposals.mixture import Mixture
 
 # Without a gradient, differences are taken at this many points for each dimension. With fewer, a
 # frame needs more rounds than they save.
@@ -68,6 +70,8 @@ class Tuning:
         Those that were read from the prior. The kernel's begin with them.
     scored : Scored or None
         What the frames were last fitted to.
+    latent : LatentGaussian or None
+        The latest map of a hierarchy that has no gradient.
     """
 
     ensemble: Ensemble
@@ -76,6 +80,7 @@ class Tuning:
     blend: blend.Blend
     hierarchy: Flows
     scored: Scored | None = None
+    latent: LatentGaussian | None = None
 
 
 def score(
@@ -100,7 +105,10 @@ def score(
     if tuning.scored is not None and len(tuning.scored.points) >= FEWEST_POINTS:
         # Across a bent ridge a frame is too wide. The variance of a score is the mean curvature.
         scales = np.fmin(scales, 1 / tuning.scored.scores.std(axis=0))
-    mixed = tuning.pool.members[tuning.pool.active].draw_nearby(rng, points, MIXING_STEP)[0]
+    # Heavy tails would throw a walker that is far out in one coordinate far out in all.
+    members = tuning.pool.members[tuning.pool.active]
+    members = Mixture(members.shares, [shape.with_tails(np.inf) for shape in members.shapes])
+    mixed = members.draw_nearby(rng, points, MIXING_STEP)[0]
     images = ensemble.images[walkers]
     here = yield from ensemble.evaluate(np.where(kernel.smooth, mixed, points), images=images)
     images = np.repeat(images, kernel.smooth.sum(), axis=0)
