@@ -104,3 +104,18 @@ def test_every_piece_of_a_peak_in_the_corner_of_three_angles_is_found():
     assert len(np.unique(corners, axis=0)) == len(corners) == 8
     # In its logit each piece is skewed, and a Gaussian misses about a tenth of it.
     assert log_mass(findings) == pytest.approx(3 * np.log(special.i0(30)), abs=0.5)
+
+
+def test_a_mirror_mode_is_found_whatever_its_two_scalars_are_called():
+    """The mirror's basin is too small for a climb from the prior, so only the swap can find it."""
+    centre = np.array([1.0, -0.5, 0.3, 0.8])
+
+    def log_likelihood(x):
+        images = np.stack([x, x[:, [0, 3, 2, 1]]])
+        narrow = special.logsumexp(-(((images - centre) / 0.01) ** 2).sum(axis=2) / 2, axis=0)
+        return np.logaddexp(narrow, -40 - (x**2).sum(axis=1))
+
+    layout = {"names": ["gain", "uptake", "lag", "decay"], "variables": list(np.arange(4)[:, None])}
+    modes = Landscape(log_likelihood, 4).search(starts=centre[None], **layout).modes
+    assert modes.matter.sum() == 2
+    np.testing.assert_allclose(np.sort(modes.centres[modes.matter, 1]), [-0.5, 0.8], atol=0.01)

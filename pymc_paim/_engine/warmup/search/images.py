@@ -54,6 +54,8 @@ class Images:
     def _suggestions(self) -> list[np.ndarray]:
         space = self._search.space
         orders = swaps.suggest_swaps(space.names)
+        scalars = [variable.item() for variable in space.variables or [] if variable.size == 1]
+        orders += swaps.suggest_pairs(scalars, self._search.bulk)
         if self._search.ends > 1:
             for variable in space.variables or [np.arange(space.dimension)]:
                 if variable.ndim == 1:

@@ -26,6 +26,8 @@ WIDEST_MARGIN = 2.0
 ALIKE = 0.4
 # In matching coordinates, a factor of e in width counts as this part of a spread in place.
 WIDTH_WEIGHT = 0.1
+# With up to this many scalar variables, each pair is tried, at one call for a pair.
+MOST_SCALARS = 20
 # The longest vector in which blocks are looked for, and the most blocks in it.
 LONGEST_VECTOR, MOST_BLOCKS = 32, 6
 
@@ -63,6 +65,20 @@ def suggest_swaps(names: list[str], partly: bool = True) -> list[np.ndarray]:
     return list(swaps.values())
 
 
+def suggest_pairs(scalars: list[int], bulk: Bulk) -> list[np.ndarray]:
+    """Permutations that swap two of these coordinates, if their priors are alike.
+
+    The rates of two steps in a row can often be swapped, whatever they are called.
+    """
+    swaps = []
+    for pair in map(list, combinations(scalars if len(scalars) <= MOST_SCALARS else [], 2)):
+        order = np.arange(len(bulk.scale))
+        order[pair] = pair[::-1]
+        if _are_alike(order, bulk).all():
+            swaps.append(order)
+    return swaps
+
+
 def suggest_within(vector: np.ndarray, d: int) -> list[np.ndarray]:
     """Permutations of ``d`` coordinates that swap two blocks among the indices of one vector.
 
@@ -97,11 +113,16 @@ def match(first: Peak, second: Peak, bulk: Bulk) -> np.ndarray:
 def permute(point: np.ndarray, orders: list[np.ndarray], bulk: Bulk) -> np.ndarray:
     """Images ``(s, d)`` of a point. Between unlike priors, a value keeps its place in the prior."""
     table = np.array(orders, int).reshape(-1, len(point))
-    alike = np.abs(np.log(bulk.scale[table] / bulk.scale)) < ALIKE
-    alike &= np.abs(bulk.centre[table] - bulk.centre) < bulk.scale
+    alike = _are_alike(table, bulk)
     placed = bulk.centre + bulk.scale * ((point - bulk.centre) / bulk.scale)[table]
     # The spread of a cloud says nothing of the prior.
     return np.where(alike | (bulk.undrawn & bulk.undrawn[table]), point[table], placed)
+
+
+def _are_alike(orders: np.ndarray, bulk: Bulk) -> np.ndarray:
+    """Which coordinates have about the prior of those that ``(..., d)`` orders move there."""
+    alike = np.abs(np.log(bulk.scale[orders] / bulk.scale)) < ALIKE
+    return alike & (np.abs(bulk.centre[orders] - bulk.centre) < bulk.scale)
 
 
 def verify(
