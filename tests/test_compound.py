@@ -8,7 +8,7 @@ from scipy import stats
 
 from pymc_paim import PAIM
 from pymc_paim._engine.warmup.default import DefaultAdaptation
-from pymc_paim._reports.plots.history import read_groups
+from pymc_paim._reports.reading import read_groups
 
 
 @pytest.fixture(scope="module")

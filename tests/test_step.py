@@ -18,7 +18,7 @@ import pymc_paim
 from pymc_paim import PAIM
 from pymc_paim._compat import HAS_DATA_TREE, get_group
 from pymc_paim._frontends import watch
-from pymc_paim._reports.plots.history import read_groups
+from pymc_paim._reports.reading import read_groups
 
 DATA = np.array([0.3, 1.9, -0.4, 1.1, 2.2, 0.8, 1.4, 0.1])
 MEAN, SD = DATA.sum() / 9, 1 / 3

@@ -25,6 +25,8 @@ FORMAT_VERSION = 1
 MOST_STATE_NUMBERS = 125_000
 # Enough draws for a scatter plot, and fewer in many dimensions.
 FEWEST_POINTS, MOST_POINTS, POINT_NUMBERS = 500, 2000, 20_000
+# Above this dimension the quantiles of the prior would crowd out the rest, and are not kept.
+MOST_DESCRIBED = 50
 
 MATRIX = ("coordinate", "other_coordinate")
 
@@ -56,6 +58,8 @@ def pool_group(
         **_rounds(histories),
         **_states(histories, d, state_numbers, bent),
     }
+    if target.is_whole and d <= MOST_DESCRIBED:
+        variables["prior_quantiles"] = (("coordinate", "level"), target.prior_quantiles())
     if bent:
         variables["bent_record"] = ("byte", np.frombuffer(_encode(list(bent.values())), np.int8))
     return xr.Dataset(variables, dict.fromkeys(MATRIX, labels), {"format_version": FORMAT_VERSION})

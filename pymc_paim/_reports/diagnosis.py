@@ -3,6 +3,7 @@
 import html
 import textwrap
 import warnings
+from collections.abc import Sequence
 from itertools import compress
 from typing import Any
 
@@ -30,6 +31,7 @@ from pymc_paim._checks import (
 )
 from pymc_paim._compat import get_group
 from pymc_paim._reports.evidence import disagree, pool_evidences
+from pymc_paim._reports.notes import find_notes
 from pymc_paim._reports.reading import read_statistics
 
 LARGEST_R_HAT = 1.01
@@ -50,8 +52,8 @@ MORE_DRAWS = "Take more draws, or raise transitions."
 class Diagnosis:
     """What `diagnose` found. It prints as a table, and is true if `ok` is."""
 
-    def __init__(self, checks: list[Check]) -> None:
-        self._checks = checks
+    def __init__(self, checks: list[Check], notes: Sequence[str] = ()) -> None:
+        self._checks, self._notes = checks, notes
 
     @property
     def ok(self) -> bool:
@@ -62,6 +64,11 @@ class Diagnosis:
     def problems(self) -> list[str]:
         """Each problem, with what to do about it unless an earlier one has said so."""
         return list(describe(self._checks).values())
+
+    @property
+    def notes(self) -> list[str]:
+        """Which parameters the data leave free, bound on one side only, or fix only in a blend."""
+        return list(self._notes)
 
     def __bool__(self) -> bool:
         return self.ok
@@ -74,8 +81,12 @@ class Diagnosis:
         rows = self._rows()
         first, second = (max(len(row[column]) for row in rows) for column in (0, 1))
         lines = [f"{name:{first}}  {value:{second}}  {result}" for name, value, result in rows]
-        notes = [textwrap.fill(f"- {text}", 88, subsequent_indent="  ") for text in self.problems]
-        return "\n".join([*lines, "", *(notes or ["No problems found."])])
+        problems, notes = (
+            [textwrap.fill(f"- {text}", 88, subsequent_indent="  ") for text in texts]
+            for texts in (self.problems, self.notes)
+        )
+        lines += ["", *(problems or ["No problems found."])]
+        return "\n".join([*lines, "", "Notes:", *notes] if notes else lines)
 
     def _repr_html_(self) -> str:
         rows = "".join(
@@ -83,16 +94,20 @@ class Diagnosis:
             for index, row in enumerate(self._rows())
             for tag in ["td" if index else "th"]
         )
-        notes = "".join(f"<li>{html.escape(text)}</li>" for text in self.problems)
-        return f"<table>{rows}</table>" + (
-            f"<ul>{notes}</ul>" if notes else "<p>No problems found.</p>"
+        problems, notes = (
+            "".join(f"<li>{html.escape(text)}</li>" for text in texts)
+            for texts in (self.problems, self.notes)
+        )
+        verdict = f"<ul>{problems}</ul>" if problems else "<p>No problems found.</p>"
+        return f"<table>{rows}</table>{verdict}" + (
+            f"<p>Notes:</p><ul>{notes}</ul>" if notes else ""
         )
 
 
 def diagnose(idata: Any) -> Diagnosis:
     """Check a result for the ways in which PAIM can be wrong, including those that R-hat misses.
 
-    No check can see a mode that every pool missed.
+    No check can see mass that the run never visited, such as a mode that every pool missed.
 
     Parameters
     ----------
@@ -102,7 +117,8 @@ def diagnose(idata: Any) -> Diagnosis:
     Returns
     -------
     Diagnosis
-        Has ``ok`` (bool) and ``problems`` (list of str), and prints as a table.
+        Has ``ok`` (bool), ``problems`` and ``notes`` (lists of str), and prints as a table. Notes
+        say which parameters the data do not identify. They do not change ``ok``.
     """
     steps, posterior = read_statistics(idata), get_group(idata, "posterior")
     if posterior is None:
@@ -129,7 +145,7 @@ def diagnose(idata: Any) -> Diagnosis:
     checks += _mixing(posterior, advice)
     checks += [] if local.all() else [_spread(posterior, advice)]
     checks += [_tails(posterior, advice)] if local.any() else []
-    return Diagnosis(checks)
+    return Diagnosis(checks, find_notes(idata))
 
 
 def needs_more_draws(posterior: xr.Dataset, moved: np.ndarray, local: bool = False) -> bool:

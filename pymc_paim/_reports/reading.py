@@ -1,13 +1,15 @@
-"""Find PAIM's statistics in a result, wherever PyMC has put them."""
+"""Find PAIM's statistics and its record of the pools in a result, wherever PyMC has put them."""
 
 import re
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pymc_paim._compat import get_group
 from pymc_paim._engine.warmup.search.findings import SearchRecord
+from pymc_paim._storage.pool_record import COLUMNS, unpack
 
 NAMES = (
     "logp_calls",
@@ -61,3 +63,42 @@ def read_statistics(idata: Any) -> list[dict[str, np.ndarray]]:
             "pm.sample(step=PAIM()) or pymc_paim.sample() returned."
         )
     return steps
+
+
+def read_groups(result: Any) -> list[xr.Dataset]:
+    """The result's ``pool`` group, or those that the draws of its first PAIM step carry."""
+    if (group := get_group(result, "pool")) is not None:
+        return [group]
+    _check_is_result(result)
+    stats = get_group(result, "sample_stats")
+    # A Zarr trace gives each step's statistics a prefix. Other traces add a dimension.
+    names = [] if stats is None else [name for name in stats if str(name).endswith(COLUMNS[0])]
+    if stats is None or not names:
+        raise ValueError(
+            "The result has no pool group, and no record of the pools in its sample_stats. Pass "
+            "what pm.sample(step=PAIM()), pymc_paim.sample() or pymc_paim.paper.run() returned, "
+            "the last without to_arviz()."
+        )
+    prefix = min(map(str, names)).removesuffix(COLUMNS[0])
+    try:
+        columns = [_of_first_step(stats[prefix + column]) for column in COLUMNS]
+        return [unpack(chain) for chain in np.stack(columns, axis=-1)]
+    except (KeyError, ValueError) as error:
+        raise ValueError(
+            "The result's record of the pools is incomplete. pm.sample spreads it over the draws, "
+            "so pass the result as it was returned: not sliced, thinned or interrupted. If it is "
+            "whole, its draws were too few: take more, or use pymc_paim.sample."
+        ) from error
+
+
+def _of_first_step(statistic: xr.DataArray) -> np.ndarray:
+    """Shape ``(chains, draws)``."""
+    statistic = statistic if "chain" in statistic.dims else statistic.expand_dims("chain")
+    return np.atleast_3d(statistic.transpose("chain", "draw", ...).values)[:, :, 0]
+
+
+def _check_is_result(result: Any) -> None:
+    if get_group(result, "posterior") is None:
+        raise TypeError(
+            f"Expected all that the sampler returned, not this {type(result).__name__}."
+        )

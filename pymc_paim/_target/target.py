@@ -28,6 +28,10 @@ from pymc_paim._target.prior import find_prior
 from pymc_paim._target.rounding import guard_rounding
 from pymc_paim._target.staged import batch_function
 
+# The levels of the prior's quantiles that a result keeps, and the draws that they are taken from.
+PRIOR_LEVELS = np.linspace(0, 1, 21)
+PRIOR_DRAWS = 1000
+
 Point = Mapping[str, np.ndarray]
 
 
@@ -76,7 +80,7 @@ class Target:
         self.layout = Layout(variables, point)
         self.others = Layout([v for v in model.value_vars if v not in variables], point)
         self.fixed = self.others.flatten(point)
-        start = self.layout.flatten(point)
+        self._start = start = self.layout.flatten(point)
         self.prior = find_prior(model, self.layout, self.others, start, self.fixed)
 
         rvs = [model.values_to_rvs[variable] for variable in variables]
@@ -115,6 +119,20 @@ class Target:
     def is_whole(self) -> bool:
         """Whether no variable is left to other steps."""
         return not self.others.variables
+
+    def prior_quantiles(self) -> np.ndarray:
+        """At `PRIOR_LEVELS`, shape ``(d, 21)``. NaN where the prior cannot be drawn from."""
+        # They describe the model and not a run, so the seed is fixed.
+        starts = np.tile(self._start, (PRIOR_DRAWS, 1))
+        points = self._draw_prior(np.random.default_rng(0), starts, self.fixed)
+        points = points[np.isfinite(points).all(axis=1)]
+        quantiles = np.full((self.layout.size, len(PRIOR_LEVELS)), np.nan, np.float32)
+        # A prior that hangs on an undrawn parent was drawn with that parent held still.
+        known = self.prior.mask & ~self._parents[:, ~self.prior.mask].any(axis=1)
+        if len(points):
+            with np.errstate(over="ignore"):
+                quantiles[known] = np.quantile(points[:, known], PRIOR_LEVELS, axis=0).T
+        return quantiles
 
     def function(self, packing: Packing, given: Packing | None = None) -> BatchFunction:
         """Graphs of the model's value variables, packed, as a function of points.

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_paim._compat import get_group
 from pymc_paim._proposals.shapes import Shape
 from pymc_paim._reports.plots.geometry import Components, Coordinate
+from pymc_paim._reports.reading import read_groups
 from pymc_paim._storage import records
-from pymc_paim._storage.pool_record import COLUMNS, unpack
 from pymc_paim._storage.schema import from_stored
 from pymc_paim._wording import count_of
 from pymc_paim.paper import Result
@@ -172,45 +171,6 @@ def read_record(result: Any) -> Record:
     if isinstance(result, Result):
         return PaperRecord(result)
     return StoredRecord(read_groups(result))
-
-
-def read_groups(result: Any) -> list[xr.Dataset]:
-    """The result's ``pool`` group, or those that the draws of its first PAIM step carry."""
-    if (group := get_group(result, "pool")) is not None:
-        return [group]
-    check_is_result(result)
-    stats = get_group(result, "sample_stats")
-    # A Zarr trace gives each step's statistics a prefix. Other traces add a dimension.
-    names = [] if stats is None else [name for name in stats if str(name).endswith(COLUMNS[0])]
-    if stats is None or not names:
-        raise ValueError(
-            "The result has no pool group, and no record of the pools in its sample_stats. Pass "
-            "what pm.sample(step=PAIM()), pymc_paim.sample() or pymc_paim.paper.run() returned, "
-            "the last without to_arviz()."
-        )
-    prefix = min(map(str, names)).removesuffix(COLUMNS[0])
-    try:
-        columns = [_of_first_step(stats[prefix + column]) for column in COLUMNS]
-        return [unpack(chain) for chain in np.stack(columns, axis=-1)]
-    except (KeyError, ValueError) as error:
-        raise ValueError(
-            "The result's record of the pools is incomplete. pm.sample spreads it over the draws, "
-            "so pass the result as it was returned: not sliced, thinned or interrupted. If it is "
-            "whole, its draws were too few: take more, or use pymc_paim.sample."
-        ) from error
-
-
-def _of_first_step(statistic: xr.DataArray) -> np.ndarray:
-    """Shape ``(chains, draws)``."""
-    statistic = statistic if "chain" in statistic.dims else statistic.expand_dims("chain")
-    return np.atleast_3d(statistic.transpose("chain", "draw", ...).values)[:, :, 0]
-
-
-def check_is_result(result: Any) -> None:
-    if get_group(result, "posterior") is None:
-        raise TypeError(
-            f"Expected all that the sampler returned, not this {type(result).__name__}."
-        )
 
 
 def check_pool(record: Record, pool: Any) -> int:

@@ -7,8 +7,8 @@ import xarray as xr
 
 from pymc_paim._compat import get_group
 from pymc_paim._reports.plots.canvas import place_legend, pyplot
-from pymc_paim._reports.plots.history import StoredRecord, read_groups
-from pymc_paim._reports.reading import read_statistics
+from pymc_paim._reports.plots.history import StoredRecord
+from pymc_paim._reports.reading import read_groups, read_statistics
 from pymc_paim.paper import Result
 
 MOST_NAMED_POOLS = 8

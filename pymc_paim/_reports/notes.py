@@ -1,0 +1,99 @@
+"""Say which parameters the data identify. These are facts about a posterior, and not faults."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from pymc_paim._reports.reading import read_groups
+
+# With fewer draws than this, a histogram says little.
+FEWEST_POINTS = 200
+# A parameter is free if its posterior and prior distribution functions differ by less than this.
+LARGEST_GAP = 0.12
+# An end of a prior is this many of the 20 equal parts that its stored quantiles mark.
+END_PARTS = 3
+# The likelihood is level there if the draws in those parts differ by less than this factor.
+LEVEL = 2.5
+# That end counts if it has at least this many draws in each part.
+FEWEST_IN_PART = 10
+# The data exclude the other end if it has under this part as many draws.
+EXCLUDED = 0.05
+# A blend is tight if its standard deviation is this many times smaller than its parameters'.
+TIGHT = 10.0
+# A parameter belongs to a blend if its squared loading there is above this.
+LEAST_LOADING = 0.02
+# A note lists at most this many parameters.
+MOST_NAMES = 8
+
+
+def find_notes(idata: Any) -> list[str]:
+    """A sentence for each kind of finding. There are none without a record of the prior."""
+    try:
+        groups = read_groups(idata)
+        points = np.concatenate([group["points"].values for group in groups])
+        quantiles, labels = groups[0]["prior_quantiles"].values, groups[0]["coordinate"].values
+    except (KeyError, ValueError):
+        return []
+    known = np.isfinite(quantiles).all(axis=1) & (groups[0]["mapping"].values != "unmapped")
+    if len(points) < FEWEST_POINTS or not np.isfinite(points).all():
+        return []
+    blends = _blends(points)
+    # Under an upper bound alone, a variable falls as its coordinate rises.
+    lower, upper = groups[0]["lower"].values, groups[0]["upper"].values
+    falls = np.isinf(lower) & np.isfinite(upper)
+    kinds = np.full(len(labels), "", object)
+    for axis in np.flatnonzero(known):
+        parts = np.searchsorted(quantiles[axis, 1:-1], points[:, axis])
+        counts = np.bincount(parts, minlength=quantiles.shape[1] - 1)
+        kinds[axis] = _kind(counts[::-1] if falls[axis] else counts)
+    for blend in blends:
+        kinds[blend] = np.where(kinds[blend] == "free", "", kinds[blend])
+
+    texts = {
+        "free": "The data leave {} about as the prior has it.",
+        "low": "The data bound {} only from above. How low it goes depends on the prior.",
+        "high": "The data bound {} only from below. How high it goes depends on the prior.",
+    }
+    notes = [
+        text.format(_listed(labels[kinds == kind], "each of "))
+        for kind, text in texts.items()
+        if (kinds == kind).any()
+    ]
+    tight = "A blend of {} is known at least {:.0f} times as well as each of them alone."
+    return notes + [tight.format(_listed(labels[blend]), TIGHT) for blend in blends]
+
+
+def _kind(counts: np.ndarray) -> str:
+    """From the draws in equal parts of a prior, which are in proportion to the likelihood."""
+    uniform = np.arange(1, len(counts) + 1) / len(counts)
+    if np.abs(np.cumsum(counts) / counts.sum() - uniform).max() < LARGEST_GAP:
+        return "free"
+    low, high = counts[:END_PARTS], counts[-END_PARTS:]
+    for kind, end, other in ("low", low, high), ("high", high, low):
+        is_level = end.min() >= max(FEWEST_IN_PART, end.max() / LEVEL)
+        if is_level and other.sum() < EXCLUDED * end.sum():
+            return kind
+    return ""
+
+
+def _blends(points: np.ndarray) -> list[np.ndarray]:
+    """The coordinates of each group that ``(n, d)`` draws fix only in linear combinations."""
+    axes = np.flatnonzero(np.ptp(points, axis=0) > 0)
+    if len(axes) < 2:
+        return []
+    variances, directions = np.linalg.eigh(np.corrcoef(points[:, axes].T))
+    tight = directions[:, variances < TIGHT**-2]
+    # Unlike the eigenvectors, their projection does not mix up blends that are equally tight.
+    projection = np.abs(tight @ tight.T)
+    count, groups = connected_components(projection > LEAST_LOADING, directed=False)
+    found = (axes[groups == group] for group in range(count))
+    return [blend for blend in found if len(blend) > 1]
+
+
+def _listed(labels: np.ndarray, prefix: str = "") -> str:
+    """Names in a sentence. ``prefix`` comes before them if they are several."""
+    names = [str(label) for label in labels[:MOST_NAMES]]
+    if len(labels) > MOST_NAMES:
+        names.append(f"{len(labels) - MOST_NAMES} more")
+    return names[0] if len(names) == 1 else f"{prefix}{', '.join(names[:-1])} and {names[-1]}"
