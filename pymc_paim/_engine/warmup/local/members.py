@@ -64,7 +64,7 @@ def add_hierarchy(
         factor[np.ix_(layer.scales, layer.scales)] = part.core.factor
         shapes.append(Bent(transport, Ellipsoid(centre, factor, whole.dof), whole))
     bent, points = Mixture(parts.shares, shapes), visited.reshape(-1, d)
-    won = np.mean(bent.log_density(points) > members.log_density(points))
+    won = float(np.mean(bent.log_density(points) > members.log_density(points)))
     if won < LEAST_WON:
         return members
     won = min(won, 1 - LEAST_WON)
