@@ -9,7 +9,7 @@ from helpers import sample_directly, sample_with_step
 from pymc_paim import diagnose
 
 EXPECTED = [
-    "The data leave <idle> about as the prior has it.",
+    "Taken alone, <idle> is about as its prior has it.",
     "The data bound each of trace and debt only from above. How low it goes depends on the prior.",
     "The data bound rate only from below. How high it goes depends on the prior.",
     "A blend of a and b is known at least 10 times as well as each of them alone.",
@@ -45,12 +45,13 @@ def test_a_result_of_the_step_has_the_same_notes(model):
 
 def test_notes_are_shown_as_text_and_do_not_change_the_verdict(result):
     found, bare = diagnose(result), result.copy()
-    assert "leave <idle> about" in repr(found) and "leave &lt;idle&gt; about" in found._repr_html_()
+    assert "alone, <idle> is" in repr(found) and "alone, &lt;idle&gt; is" in found._repr_html_()
     del bare["pool"]
     assert not diagnose(bare).notes and diagnose(bare).problems == found.problems
 
 
 def test_a_model_that_the_data_identify_has_no_notes():
     with pm.Model() as model:
+        pm.Normal("z", pm.Bernoulli("on", 0.95), 0.1, observed=1.0)
         pm.Normal("y", pm.Flat("mean"), pm.HalfNormal("sd", 5), observed=np.linspace(-1, 1, 30))
     assert not diagnose(sample_directly(model)).notes

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_paim._reports.reading import read_groups
 
-# With fewer draws than this, a histogram says little.
+# With fewer distinct draws than this, a histogram says little.
 FEWEST_POINTS = 200
 # A parameter is free if its posterior and prior distribution functions differ by less than this.
 LARGEST_GAP = 0.12
@@ -35,8 +35,9 @@ def find_notes(idata: Any) -> list[str]:
         quantiles, labels = groups[0]["prior_quantiles"].values, groups[0]["coordinate"].values
     except (KeyError, ValueError):
         return []
-    known = np.isfinite(quantiles).all(axis=1) & (groups[0]["mapping"].values != "unmapped")
-    if len(points) < FEWEST_POINTS or not np.isfinite(points).all():
+    known = np.isfinite(quantiles).all(axis=1)
+    known &= ~np.isin(groups[0]["mapping"].values, ["unmapped", "integer"])
+    if len(np.unique(points, axis=0)) < FEWEST_POINTS or not np.isfinite(points).all():
         return []
     blends = _blends(points)
     # Under an upper bound alone, a variable falls as its coordinate rises.
@@ -51,7 +52,7 @@ def find_notes(idata: Any) -> list[str]:
         kinds[blend] = np.where(kinds[blend] == "free", "", kinds[blend])
 
     texts = {
-        "free": "The data leave {} about as the prior has it.",
+        "free": "Taken alone, {} is about as its prior has it.",
         "low": "The data bound {} only from above. How low it goes depends on the prior.",
         "high": "The data bound {} only from below. How high it goes depends on the prior.",
     }
