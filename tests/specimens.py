@@ -11,6 +11,7 @@ from pymc_paim._proposals.maps.linear import Linear
 from pymc_paim._proposals.maps.starts import Structure, aligned
 from pymc_paim._proposals.maps.terms import KINDS, ODDS, SCALE, SHIFT
 from pymc_paim._proposals.maps.transport import Transport
+from pymc_paim._proposals.maps.tube import Tube
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.screen import Polynomial, Screen
 from pymc_paim._proposals.screen_fit import normalised
@@ -58,6 +59,11 @@ def shape(name):
         likelihood = np.array([[0.4], [0]]), np.array([[2, 0.5], [0.5, 1]]), np.array([-1, 0.5])
         latent = LatentGaussian(CENTRE, np.array([1]), *prior, *likelihood)
         return Bent(Transport([same, latent]), Ellipsoid(CENTRE, FACTOR / 2, 30.0), ELLIPSOID)
+    if name == "tube":
+        places = np.linspace(-3, 3, 7)
+        sections = np.column_stack([places**2 / 4, places, places / 5, 0 * places, np.cos(places)])
+        tube = Tube.through(1, places, sections, -np.abs(places))
+        return Bent(Transport([same, tube]), Ellipsoid(CENTRE / 3, FACTOR / 2, 30.0), ELLIPSOID)
     if name == "angles":
         turn = Circular(
             np.array([0, 2]), np.array([1, 1]), np.array([-1.0, 0]), np.array([0.3, 0.8])
@@ -82,5 +88,5 @@ def proposal(name):
     return wrong_screen(several) if name == "screened" else several
 
 
-SHAPES = ["ellipsoid", "angles", "hierarchy", *OFFERS]
+SHAPES = ["ellipsoid", "angles", "hierarchy", "tube", *OFFERS]
 PROPOSALS = [*SHAPES, "several", "fenced", "screened"]

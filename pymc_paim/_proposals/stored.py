@@ -8,6 +8,7 @@ from pymc_paim._proposals.maps.marginal import Marginal
 from pymc_paim._proposals.maps.radial import Radial
 from pymc_paim._proposals.maps.transport import Transport
 from pymc_paim._proposals.maps.triangular import Triangular
+from pymc_paim._proposals.maps.tube import Tube
 from pymc_paim._proposals.screen import Polynomial, Screen
 from pymc_paim._proposals.shapes import Bent, Ellipsoid
 
@@ -22,6 +23,7 @@ STORED: dict[str, type] = {
     "Triangular": Triangular,
     "Marginal": Marginal,
     "Radial": Radial,
+    "Tube": Tube,
     "Screen": Screen,
     "Polynomial": Polynomial,
 }

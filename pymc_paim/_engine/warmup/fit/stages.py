@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_paim._engine.kernel.outcome import Outcome
-from pymc_paim._engine.kernel.weights import Quality, is_sticky, normalise
+from pymc_paim._engine.kernel.weights import Quality, is_sticky, normalise, resample
 from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Task
@@ -36,6 +36,8 @@ FIRST_FAVOUR = 0.3
 # are points on a level ridge such as a shell. Only annealing gives others like it their due.
 LEVEL_POINTS, LEVEL_GAP, UNLIKE_MASSES = 3, 1.0, 4.0
 OUTLINE_DOF = 5.0
+# Tubes that are accepted less often than this lie on a ridge that has more than one direction.
+TUBE_ACCEPTANCE = 0.15
 # A lost mode joins again if its log share of the mass is above the first number, and
 # the pool is too thin there by the second. They get this share together, and at least this each.
 LOST_LOG_SHARE, LOST_LOG_WEIGHT, LOST_SHARE, LOST_LEAST = -9.0, 2.0, 0.3, 0.01
@@ -52,7 +54,13 @@ def fit_pool(warmup: Warmup, space: Space, findings: Findings) -> Task[Outcome]:
     # Nor can they move through noise, which a regression averages out.
     must |= space.noisy and modes.conclusive
     few = modes.matter.sum() <= MOST_MODES and not space.integer.any()
-    if len(modes) and (must or ((few or modes.conclusive) and not _is_ridge(modes))):
+    if findings.tubes:
+        settling = yield from _along_ridges(fit, findings)
+    if (
+        not settling
+        and len(modes)
+        and (must or ((few or modes.conclusive) and not _is_ridge(modes)))
+    ):
         first = findings
         if fit.bender.structure.uncentring is not None:
             # Climbs stop anywhere in a hierarchy's neck, and one member can grow from there.
@@ -102,6 +110,28 @@ def first_pool(findings: Findings, pool_size: int) -> Pool:
     heaviest = np.sort(np.argsort(-modes.log_masses, kind="stable")[:count])
     members = _ellipsoids(modes).with_shares(normalise(modes.log_masses) * modes.matter)
     return make_pool(favour_small(members[heaviest], FIRST_FAVOUR))
+
+
+def _along_ridges(fit: Fit, findings: Findings) -> Task[Settling | None]:
+    """Start from the search's tubes and their images, unless they fit poorly."""
+    modes, warmup = findings.modes, fit.warmup
+    # Each mode that the tubes turn out to miss must still find room in the pool.
+    room = min(MOST_MODES, warmup.most_members - modes.matter.sum())
+    if not (tubes := findings.tubes[: max(0, room) // (1 + len(modes.symmetries))]):
+        return None
+    shapes = tubes + [tube.permuted(order) for order in modes.symmetries for tube in tubes]
+    members = Mixture(np.ones(len(shapes)), shapes)
+    pool = make_pool(members, _bulk(fit.space, findings.reference))
+    quality = Quality.of((yield from fit.draw(pool.proposal, fit.batch)).log_weights)
+    if not quality.acceptance > TUBE_ACCEPTANCE:
+        return None
+    fit.record(pool, quality)
+    sample, weights = fit.memory.weigh()
+    walkers = Walkers(sample[resample(warmup.rng, weights, fit.walkers)])
+    # A copy stays in the fringe, as a refit may give up an arm that few candidates have seen.
+    settling = Settling(fit, make_pool(members, pool.bulk, members), walkers, members)
+    settling.progress.add(quality, walkers.states)
+    return settling
 
 
 def _is_ridge(modes: Modes) -> bool:

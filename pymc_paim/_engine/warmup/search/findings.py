@@ -1,11 +1,12 @@
 """What the search hands over. Nothing else of it is read from outside."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pymc_paim._engine.tasks import Evaluated
 from pymc_paim._proposals.mixture import Mixture
+from pymc_paim._proposals.shapes import Shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +112,9 @@ class SearchRecord:
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """The result of a search."""
+    """The result of a search. Its ``tubes`` follow the ridge of the best peak, if that has one."""
 
     reference: Reference
     modes: Modes
     record: SearchRecord
+    tubes: list[Shape] = field(default_factory=list)

@@ -21,6 +21,7 @@ from pymc_paim._engine.warmup.search.noise import SILENCE, Noise, measure_noise
 from pymc_paim._engine.warmup.search.peaks import HEAVY, Peak, Peaks, lie_on
 from pymc_paim._engine.warmup.search.slide import find_rough, slide_and_climb
 from pymc_paim._proposals.ellipsoid_fit import lower_factor
+from pymc_paim._proposals.shapes import Shape
 
 # The parts of a budget up to which the search may go on: to look for further modes on the off
 # chance; to make sure that its first is no mere local optimum; to learn why its climbs end apart;
@@ -61,6 +62,8 @@ class Search:
     noise : Noise
     level : float or None
         The log density where the noise was measured.
+    tubes : list of Shape
+        As in `Findings`.
     """
 
     warmup: Warmup
@@ -75,6 +78,7 @@ class Search:
     unfinished: bool = False
     noise: Noise = SILENCE
     level: float | None = None
+    tubes: list[Shape] = field(default_factory=list)
 
     @property
     def calls(self) -> int:

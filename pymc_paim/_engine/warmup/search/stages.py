@@ -15,6 +15,7 @@ from pymc_paim._engine.warmup.search.improper import check_tails
 from pymc_paim._engine.warmup.search.needles import Needles
 from pymc_paim._engine.warmup.search.noise import measure_fresh_noise
 from pymc_paim._engine.warmup.search.peaks import HEAVY
+from pymc_paim._engine.warmup.search.ridges import follow_ridges
 from pymc_paim._engine.warmup.search.scatter import Scatter, scatter
 from pymc_paim._engine.warmup.search.search import IDLE_PART, LAST_PART, PROMPTED_PART, Search
 from pymc_paim._engine.warmup.search.slide import leave_prior
@@ -100,7 +101,11 @@ def _explore(
             yield from waves.strays()
         report()
         if search.last_news == news:
-            return
+            break
+    best = search.peaks.best
+    search.tubes = yield from follow_ridges(search)
+    if search.peaks.best is not best:
+        yield from images.visit(everywhere=True)
 
 
 def _findings(search: Search, scattered: Scatter, images: Images) -> Findings:
@@ -125,7 +130,7 @@ def _findings(search: Search, scattered: Scatter, images: Images) -> Findings:
         noisy=search.space.noisy or search.noise.is_random,
     )
     reference = Reference(scattered.found, scattered.cloud, bulk.centre, bulk.scale)
-    return Findings(reference, modes, record)
+    return Findings(reference, modes, record, search.tubes)
 
 
 def _modes(search: Search, images: Images, conclusive: bool) -> Modes:
