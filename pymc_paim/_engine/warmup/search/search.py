@@ -12,6 +12,7 @@ from pymc_paim._engine.warmup.search.bulk import Bulk
 from pymc_paim._engine.warmup.search.climb import (
     ARRIVED,
     MARGIN,
+    NARROWED,
     Summits,
     Terrain,
     abyss_under,
@@ -210,7 +211,11 @@ class Search:
         if self._terrain().calls_left() < (len(top.heights) + 1) * self.climb_calls:
             return None
         noise = yield from self._noise_at_highest(top)
-        return noise if noise.sd > self.noise.sd and not noise.is_like(self.noise) else None
+        if noise.sd > self.noise.sd and not noise.is_like(self.noise):
+            return noise
+        # A light peak where all is quiet can stand above the climbers that noise has narrowed.
+        lower = (top.endings == NARROWED) & (top.endings[top.heights.argmax()] != NARROWED)
+        return (yield from self._louder_noise(top[lower]))
 
     def _calibrate(self, top: Summits) -> Task[bool]:
         """Measure the noise at the highest summit, if that is far above where it last was.
