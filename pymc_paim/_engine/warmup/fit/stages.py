@@ -56,11 +56,8 @@ def fit_pool(warmup: Warmup, space: Space, findings: Findings) -> Task[Outcome]:
     few = modes.matter.sum() <= MOST_MODES and not space.integer.any()
     if findings.tubes:
         settling = yield from _along_ridges(fit, findings)
-    if (
-        not settling
-        and len(modes)
-        and (must or ((few or modes.conclusive) and not _is_ridge(modes)))
-    ):
+    is_led = len(modes) and (must or ((few or modes.conclusive) and not _is_ridge(modes)))
+    if is_led and settling is None:
         first = findings
         if fit.bender.structure.uncentring is not None:
             # Climbs stop anywhere in a hierarchy's neck, and one member can grow from there.
@@ -128,8 +125,11 @@ def _along_ridges(fit: Fit, findings: Findings) -> Task[Settling | None]:
     fit.record(pool, quality)
     sample, weights = fit.memory.weigh()
     walkers = Walkers(sample[resample(warmup.rng, weights, fit.walkers)])
+    peaks = replace(first_pool(findings, warmup.most_members), bulk=pool.bulk)
+    plateaus = yield from find_plateaus(fit.space, peaks, findings.reference.scale)
     # A copy stays in the fringe, as a refit may give up an arm that few candidates have seen.
-    settling = Settling(fit, make_pool(members, pool.bulk, members), walkers, members)
+    fringe = Mixture.join([members.with_total(1), *filter(None, [plateaus])])
+    settling = Settling(fit, make_pool(members, pool.bulk, fringe), walkers, fringe)
     settling.progress.add(quality, walkers.states)
     return settling
 

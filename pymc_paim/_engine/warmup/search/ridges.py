@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from pymc_paim._engine.tasks import Task, together
-from pymc_paim._engine.warmup.search.climb import climb
+from pymc_paim._engine.warmup.search.climb import MARGIN, climb
 from pymc_paim._engine.warmup.search.curvature import measure
 from pymc_paim._engine.warmup.search.peaks import Peak
 from pymc_paim._engine.warmup.search.search import IDLE_PART, Search
@@ -24,6 +24,8 @@ from pymc_paim._proposals.shapes import Bent, Ellipsoid, Shape
 
 # Above this dimension the profiles cost more than all the rest of a search.
 MOST_DIMENSIONS = 8
+# More peaks than this lie on a ridge of many directions, such as a shell, which no tube can fit.
+MOST_PEAKS = 7
 # A bent peak lies on a ridge if a coordinate is this many times as wide as it is given the others.
 SLOPPY = 4.0
 # If the peak looks Gaussian it takes this many times, as a climber can stall in so thin a valley.
@@ -112,6 +114,8 @@ def follow_ridges(search: Search) -> Task[list[Shape]]:
     """If the best peak lies on a ridge, follow that. Returns members for it, the heaviest first."""
     peak, d = search.peaks.best, search.space.dimension
     if search.held.any() or search.rugged or search.noise.sd or d > MOST_DIMENSIONS:
+        return []
+    if len(search.peaks.within(MARGIN)) > MOST_PEAKS:
         return []
     if _sloppiness(peak).max() < (SLOPPY if peak.bent else VERY_SLOPPY):
         return []
