@@ -1,5 +1,8 @@
 """The draws that start a warm-up."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pymc as pm
 from helpers import ERRORS
@@ -29,3 +32,16 @@ def test_a_hierarchy_is_drawn_for_all_rows_at_once():
     errors = normal.T @ normal / rows - np.eye(5)
     assert (np.abs(normal.mean(axis=0)) < ERRORS / np.sqrt(rows)).all()
     assert (np.abs(errors) < ERRORS * np.sqrt((1 + np.eye(5)) / rows)).all()
+
+
+def test_named_dimensions_can_be_imported_after_a_run():
+    script = """
+import numpy as np, pymc as pm
+from pymc_paim._target.target import Target
+with pm.Model() as model:
+    pm.Normal("y", pm.Normal("x"), 1, observed=1.0)
+target = Target(model, model.value_vars, model.initial_point(), {}, False)
+assert np.isfinite(target.prior_quantiles()).all()
+import pymc.dims
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)

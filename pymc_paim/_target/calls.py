@@ -7,6 +7,8 @@ from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, walk
 
+from pymc_paim._target.layout import lowering_tags
+
 
 def is_users_op(op: Any) -> bool:
     """Whether an Op runs code from outside PyMC and PyTensor."""
@@ -44,7 +46,9 @@ def first_equal(nodes: Sequence[Any]) -> dict[Any, Any]:
     """
     forms = [node.outputs[0] for node in nodes]
     if any(node.op == other.op for index, node in enumerate(nodes) for other in nodes[:index]):
-        forms = rewrite_graph(forms, include=("lower_xtensor", "canonicalize", "merge"), clone=True)
+        forms = rewrite_graph(
+            forms, include=(*lowering_tags(), "canonicalize", "merge"), clone=True
+        )
     first: dict[Any, Any] = {}
     return {node: first.setdefault(form, node) for node, form in zip(nodes, forms, strict=True)}
 

@@ -12,7 +12,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
 
 from pymc_paim._target.calls import depends
-from pymc_paim._target.layout import Layout, as_tensor, is_integer
+from pymc_paim._target.layout import Layout, as_tensor, is_integer, lowering_tags
 
 
 class NoGradient(ValueError):
@@ -39,7 +39,7 @@ def gradient_graphs(prior: Any, likelihood: Any, layout: Layout) -> list[Any]:
     if find_rng_nodes([likelihood]):
         raise NoGradient("its likelihood is simulated by pm.Simulator")
     # Rewrites change a graph in place, so they get a copy.
-    both = rewrite_graph(clone_replace([prior, likelihood]), include=("lower_xtensor",))
+    both = rewrite_graph(clone_replace([prior, likelihood]), include=lowering_tags())
     prior, likelihood = rewrite_pregrad(both)
     try:
         slopes = dict(zip(continuous, _gradient(prior + likelihood, continuous), strict=True))

@@ -1,5 +1,6 @@
 """The place of each model variable in a flat vector."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -86,3 +87,9 @@ def is_integer(variable: Any) -> bool:
 def as_tensor(variable: Any) -> Any:
     """A plain tensor, also for the variables of ``pymc.dims``."""
     return pt.as_tensor(variable, allow_xtensor_conversion=True)
+
+
+def lowering_tags() -> tuple[str, ...]:
+    """The rewrites that turn the variables of ``pymc.dims`` into plain tensors, if it is in use."""
+    # To ask for them before they are registered would make a later import of that module fail.
+    return ("lower_xtensor",) if "pytensor.xtensor" in sys.modules else ()

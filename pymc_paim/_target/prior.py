@@ -21,7 +21,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomType
 
 from pymc_paim._target.kinds import is_flat, orderings
-from pymc_paim._target.layout import Layout, as_tensor, is_integer
+from pymc_paim._target.layout import Layout, as_tensor, is_integer, lowering_tags
 
 # Caps the rows of a vectorised draw times the size of the data that it reads.
 MOST_ELEMENTS = 10_000_000
@@ -143,7 +143,7 @@ def _draw_graph(model: Any, drawn: list[Any], values: dict[Any, Any]) -> Any:
     fresh = {old: pytensor.shared(np.random.default_rng(0)) for old in find_rng_nodes([output])}
     output = clone_replace(output, values | fresh, rebuild_strict=False)
     if any(hasattr(variable.type, "dims") for variable in ancestors([output])):
-        output = rewrite_graph(output, include=("lower_xtensor",))
+        output = rewrite_graph(output, include=lowering_tags())
     return output
 
 
