@@ -40,7 +40,7 @@ import numpy as np, pymc as pm
 from pymc_paim._target.target import Target
 with pm.Model() as model:
     pm.Normal("y", pm.Normal("x"), 1, observed=1.0)
-target = Target(model, model.value_vars, model.initial_point(), {}, False)
+target = Target(model, model.value_vars, model.initial_point(), {}, False, gradients=True)
 assert np.isfinite(target.prior_quantiles()).all()
 import pymc.dims
 """
