@@ -21,6 +21,7 @@ from benchmarks import (
     growth,
     hard,
     honesty,
+    inverse,
     ordinary,
     recorded,
     speed,
@@ -36,6 +37,7 @@ PARTS: dict[str, Callable[[Job], None]] = {
     "ordinary": ordinary.compare,
     "shapes": hard.shapes,
     "needles": hard.needles,
+    "inverse": inverse.compare,
     "calls": calls.compare,
     "target": calls.to_target,
     "budgets": budgets.compare,
@@ -56,8 +58,13 @@ def main() -> None:
     add("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all but the last")
     add("--data", type=Path, help="the folder of data; cases that need it are otherwise left out")
     add("--cases", nargs="+", help="only these")
-    add("--samplers", nargs="+", choices=[*SAMPLERS, *recorded.PEERS], help="only these")
-    add("--limit", type=float, help="seconds for one run of speed, ordinary, hierarchy or record")
+    samplers = dict.fromkeys([*SAMPLERS, *recorded.PEERS, *inverse.SAMPLERS])
+    add("--samplers", nargs="+", choices=list(samplers), help="only these")
+    add(
+        "--limit",
+        type=float,
+        help="seconds for one run of speed, ordinary, inverse, hierarchy or record",
+    )
     add("--seeds", type=int, help="runs of a case: 3, but 5 for verdicts and 2 for hierarchy")
     add("--output", type=Path, default=Path("build/benchmarks"), help="for plots and JSON lines")
     args = parser.parse_args()

@@ -10,6 +10,8 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from functools import partial
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -29,22 +31,45 @@ RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 COSTS = {"calls": "calls", "ess": "ESS", "seconds": "seconds", "megabytes": "peak MB"}
 
 
-def measure(build: Callable[[], Case], sampler: str, seed: int, limit: float | None) -> Result:
-    """The run's figures or, under ``"failure"``, why it has none."""
-    seconds = math.ceil(limit or LIMIT)
+def measure(
+    build: Callable[[], Case],
+    sampler: str,
+    seed: int,
+    limit: float | None,
+    further: Callable[[Case, Any], Result] | None = None,
+) -> Result:
+    """The run's figures or, under ``"failure"``, why it has none.
+
+    ``further`` makes more figures from the case and the posterior, after the run has been timed.
+    """
+    return in_own_process(partial(_run, build, sampler, seed, further), limit or LIMIT)
+
+
+def in_own_process(task: Callable[[], Result], limit: float) -> Result:
+    """Do a task in a process that is ended after ``limit`` seconds of processor time."""
+    seconds = math.ceil(limit)
     # A child of this process would inherit its peak memory. One of the small server does not.
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         try:
-            return pool.submit(_run, build, sampler, seed, seconds).result()
+            return pool.submit(_confined, task, seconds).result()
         except BrokenProcessPool:
             return {"failure": f"over {seconds} s, or crashed"}
 
 
-def _run(build: Callable[[], Case], sampler: str, seed: int, limit: int) -> Result:
+def _confined(task: Callable[[], Result], limit: int) -> Result:
     resource.setrlimit(resource.RLIMIT_CPU, (limit, limit))
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     warnings.simplefilter("ignore")
     threadpool_limits(1)
+    return task()
+
+
+def _run(
+    build: Callable[[], Case],
+    sampler: str,
+    seed: int,
+    further: Callable[[Case, Any], Result] | None,
+) -> Result:
     case, began = build(), time.process_time()
     try:
         with case.model:
@@ -70,4 +95,4 @@ def _run(build: Callable[[], Case], sampler: str, seed: int, limit: int) -> Resu
         diagnosis = pymc_paim.diagnose(idata)
         result |= {"trusted": diagnosis.ok, "problems": list(diagnosis.problems)}
         result |= {"calls": calls_of(idata), "gradient_calls": calls_of(idata, "gradient_calls")}
-    return result
+    return result | (further(case, posterior) if further else {})

@@ -5,7 +5,7 @@ from typing import Any
 
 from benchmarks.cases import ORDINARY
 from benchmarks.isolated import COSTS, measure
-from benchmarks.report import Job, Result, median, print_table
+from benchmarks.report import Job, Result, count, median, print_table
 
 # A run has met its goal if it is right and trusted, with this ESS and within these calls.
 LEAST_ESS, MOST_CALLS = 1000, 600_000
@@ -32,8 +32,8 @@ def compare(job: Job) -> None:
     if ours:
         silent = sum(run["trusted"] and not run["right"] for run in ours if "trusted" in run)
         print(
-            f"PAIM is right in {_count(ours, 'right')} runs. Wrong but trusted: {silent}. "
-            f"Goal met: {_count(ours, 'met')}."
+            f"PAIM is right in {count(ours, 'right')} runs. Wrong but trusted: {silent}. "
+            f"Goal met: {count(ours, 'met')}."
         )
 
 
@@ -44,16 +44,11 @@ def _with_goal(run: Result) -> Result:
     return run | {"met": sound and run["calls"] <= MOST_CALLS}
 
 
-def _count(runs: list[Result], key: str) -> str:
-    """A run that gave no answer counts against the sampler."""
-    return f"{sum(run.get(key, False) for run in runs)} of {len(runs)}"
-
-
 def _cells(runs: list[Result]) -> list[str]:
     if not (ended := [run for run in runs if "failure" not in run]):
         return [runs[0]["failure"], *[""] * (len(VERDICTS) + len(COSTS))]
     return [
-        *(_count(runs, key) if key in ended[0] else "" for key in VERDICTS),
+        *(count(runs, key) if key in ended[0] else "" for key in VERDICTS),
         f"{max(run['error'] for run in ended):.2f}",
         *(f"{median(ended, key):,.0f}" if key in ended[0] else "" for key in COSTS),
     ]

@@ -52,7 +52,8 @@ def median(results: Sequence[Result], key: str) -> float:
 
 
 def count(results: Sequence[Result], key: str) -> str:
-    return f"{sum(result[key] for result in results)} of {len(results)}"
+    """A run that gave no answer counts against the sampler."""
+    return f"{sum(result.get(key, False) for result in results)} of {len(results)}"
 
 
 def worst_evidence(results: Sequence[Result]) -> str:

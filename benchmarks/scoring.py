@@ -49,15 +49,18 @@ def score(case: Case, posterior: Any) -> Score:
     return Score(float(np.max(means)), float(np.max(sds)), least_ess(posterior, case.truth))
 
 
-def quantile_error(case: Case, posterior: Any) -> tuple[float, str]:
+def quantile_error(
+    case: Case, posterior: Any, weights: np.ndarray | None = None
+) -> tuple[float, str]:
     """The worst error in the mass below a cut, in sds of that indicator, and its variable.
 
-    Heavy tails and thin arms do not upset this as they do a standard deviation.
+    Heavy tails and thin arms do not upset this as they do a standard deviation. Any ``weights``
+    have the shape ``(chains, draws)``.
     """
     errors = []
     for name, truth in (case.quantiles or {}).items():
         cuts, below = np.array(truth["cuts"]), np.array(truth["below"])
-        found = (_columns(posterior, name)[..., None] <= cuts).mean((0, 1))
+        found = np.average(_columns(posterior, name)[..., None] <= cuts, (0, 1), weights)
         sds = np.sqrt(np.maximum(below * (1 - below), LEAST_VARIANCE))
         errors.append((float(np.max(np.abs(found - below) / sds)), name))
     return max(errors)

@@ -28,15 +28,20 @@ class Problem:
     def __init__(self, case: Case, limit: float) -> None:
         model = remove_value_transforms(case.model)
         self.case, self.priors = case, []
-        for rv in model.free_RVs:
+        # The copy may list its variables in another order than a case's own likelihood takes.
+        rvs = [model[rv.name] for rv in (case.model if case.log_likelihood else model).free_RVs]
+        for rv in rvs:
             parameters = [value.eval() for value in rv.owner.op.dist_params(rv.owner)]
             columns = (np.broadcast_to(value, rv.type.shape).ravel() for value in parameters)
             self.priors += map(PRIORS[rv.owner.op.name], *columns)
-        checked = model.replace_rvs_by_values([model[name] for name in case.truth])
-        graphs, point = pm.pytensorf.join_nonshared_inputs(
-            model.initial_point(), [model.datalogp, *checked], model.value_vars
+        checked = model.replace_rvs_by_values(
+            [model[name] for name in case.truth or case.quantiles]
         )
-        self._likelihood = pm.compile([point], graphs[0])
+        values = [model.rvs_to_values[rv] for rv in rvs]
+        graphs, point = pm.pytensorf.join_nonshared_inputs(
+            model.initial_point(), [model.datalogp, *checked], values
+        )
+        self._likelihood = case.log_likelihood or pm.compile([point], graphs[0])
         self._checked = pm.compile([point], graphs[1:])
         self.calls, self.next_note, self.notes = 0, FIRST_NOTE, []
         self._end = time.process_time() + limit
@@ -52,6 +57,14 @@ class Problem:
         self.calls += len(points)
         values = np.array([self._likelihood(point) for point in points])
         return np.where(np.isnan(values), -np.inf, values)
+
+    def checked(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the checked quantities at these points by name, as the draws of one chain."""
+        columns = zip(
+            *([np.array(value) for value in self._checked(p)] for p in points), strict=True
+        )
+        names = self.case.truth or self.case.quantiles
+        return {name: np.array([column]) for name, column in zip(names, columns, strict=True)}
 
     def note(self, points: np.ndarray, weights: np.ndarray) -> None:
         """The worst error of a weighted mean or standard deviation, in true ones."""

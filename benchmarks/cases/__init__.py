@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 
-from benchmarks.cases import needles, ordinary, real, shapes, synthetic
+from benchmarks.cases import inverse, needles, ordinary, real, shapes, synthetic
 from benchmarks.cases.case import Case
 
 Cases = Mapping[str, Callable[[], Case]]
@@ -63,6 +63,14 @@ NEEDLES = {
     needles.eprv_3_two_planets: 750_000,
     needles.hd_164922: 750_000,
 }
+INVERSE = {
+    inverse.mgh17: 300_000,
+    inverse.mgh10: 150_000,
+    inverse.transfection: 150_000,
+    inverse.gj504: 1_000_000,
+    inverse.boehm: 150_000,
+    inverse.sneyd: 1_000_000,
+}
 BUDGETS = {
     real.desi_distances: 1000,
     real.kid_scores: 1500,
@@ -76,7 +84,7 @@ BUDGETS = {
 def available(folder: Path | None) -> Cases:
     """Every case by name. Without a folder, those that need data are left out."""
     cases = {}
-    for build in *TIDY, *ORDINARY, *SHAPES, *NEEDLES, *BUDGETS:
+    for build in *TIDY, *ORDINARY, *SHAPES, *NEEDLES, *INVERSE, *BUDGETS:
         if not inspect.signature(build).parameters:
             cases[build.__name__] = build
         elif folder:

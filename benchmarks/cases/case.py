@@ -1,5 +1,7 @@
 """A model with its known answer, and the files of data that some models need."""
 
+import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,8 @@ class Case:
     evidence_tolerance: float = 0.1
     # variable name -> {"cuts": ..., "below": ...}: for each element, values and the mass up to each
     quantiles: Truth | None = None
+    # The model's own, without PyTensor. It takes the free variables' values, in their order.
+    log_likelihood: Callable[[np.ndarray], float] | None = None
 
 
 def shares(weights: object) -> dict[str, Any]:
@@ -36,3 +40,8 @@ def find(folder: Path, name: str) -> Path:
     if found := sorted(folder.rglob(name)):
         return found[0]
     raise FileNotFoundError(f"{folder} has no {name}. docs/benchmarks.md says where it is from.")
+
+
+def read_quantiles(folder: Path, name: str) -> Truth:
+    """Read a case's reference quantiles from the user's folder."""
+    return json.loads(find(folder, f"{name}.json").read_text())["variables"]

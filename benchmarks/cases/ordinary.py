@@ -3,7 +3,6 @@
 The seeds of the simulated data must stay, or the reference quantiles no longer hold.
 """
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +12,12 @@ import pytensor.tensor as pt
 from scipy.special import expit
 
 import pymc_paim
-from benchmarks.cases.case import Case, find
+from benchmarks.cases.case import Case, read_quantiles
 from benchmarks.cases.real import read
 
 
 def _case(model: pm.Model, folder: Path, name: str) -> Case:
-    stored = json.loads(find(folder, f"{name}.json").read_text())
-    return Case(model, {}, quantiles=stored["variables"])
+    return Case(model, {}, quantiles=read_quantiles(folder, name))
 
 
 def _non_centred(name: str, mean: Any, sd: Any, shape: int | tuple[int, ...]) -> Any:
