@@ -11,6 +11,7 @@ from pymc_paim._proposals.maps.linear import Linear
 from pymc_paim._proposals.maps.starts import Structure, aligned
 from pymc_paim._proposals.maps.terms import KINDS, ODDS, SCALE, SHIFT
 from pymc_paim._proposals.maps.transport import Transport
+from pymc_paim._proposals.maps.truncated import Bounds, Truncated
 from pymc_paim._proposals.maps.tube import Tube
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.screen import Polynomial, Screen
@@ -53,7 +54,13 @@ def transport(name):
 def shape(name):
     if name == "ellipsoid":
         return ELLIPSOID
-    same = Linear(np.zeros(3), np.eye(3), np.ones(3, bool), np.empty((0, 2), int), False)
+    same = Linear.identity(3)
+    if name == "truncated":
+        bounds = Bounds(np.array([0, -np.inf, 0]), np.array([1, np.inf, np.inf]))
+        slopes = np.array([[0, 0.3, -0.4], [0, 0, 0.5], [0, 0, 0]])
+        normals = np.array([0.7, 0.2, 0.8]), np.array([0.4, 1.0, 1.2]), slopes
+        cut = Truncated(bounds, np.array([2, 1, 0]), np.array([0.5, 0, 1]), *normals)
+        return Bent(Transport([same, cut]), Ellipsoid(CENTRE / 3, FACTOR / 2, 30.0), ELLIPSOID)
     if name == "hierarchy":
         prior = np.array([[-0.5, 0.2, 1]]), np.array([[0.6]]), np.array([1.5]), np.array([0.3])
         likelihood = np.array([[0.4], [0]]), np.array([[2, 0.5], [0.5, 1]]), np.array([-1, 0.5])
@@ -88,5 +95,5 @@ def proposal(name):
     return wrong_screen(several) if name == "screened" else several
 
 
-SHAPES = ["ellipsoid", "angles", "hierarchy", "tube", *OFFERS]
+SHAPES = ["ellipsoid", "angles", "hierarchy", "tube", "truncated", *OFFERS]
 PROPOSALS = [*SHAPES, "several", "fenced", "screened"]

@@ -3,12 +3,15 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtri
+from scipy.stats import qmc
 
 from pymc_paim._proposals.ellipsoid_fit import largest_dof, lower_factor
+from pymc_paim._proposals.maps.layer import Bijection
 from pymc_paim._proposals.maps.learn import learn
 from pymc_paim._proposals.maps.linear import Linear
 from pymc_paim._proposals.maps.loss import GUARD_DOF, GUARD_SHARE, Examples
+from pymc_paim._proposals.maps.starts import Structure, aligned
 from pymc_paim._proposals.maps.transport import Transport
 from pymc_paim._proposals.maps.triangular import Triangular
 from pymc_paim._proposals.mixture import Mixture
@@ -20,6 +23,10 @@ TAILS = (2.0, 0.5, 0.15)
 HEAVIEST, POINTS_A_DOF = 4.0, 30
 # In `neck_of`, the parents are this many times as wide as in the posterior.
 NECK_WIDTH = 3.5
+# A member whose map was worked out, and not learnt, has at least these degrees of freedom.
+GIVEN_DOF = 12.0
+# Its envelope is measured on 2 to this power of evenly spread points.
+HULL_POINTS_LOG = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +91,19 @@ def envelope_of(near: Ellipsoid, points: np.ndarray, weights: np.ndarray) -> Ell
     count = weights.sum() ** 2 / (weights @ weights)
     light = replace(near, dof=largest_dof(len(near.centre)))
     return light.refitted(points[rows], weights[rows], count)
+
+
+def member_through(layer: Bijection, d: int) -> Shape:
+    """A member that a layer takes to about a standard normal, with more that a fit can bend."""
+    plain = Structure(np.zeros(d, bool), np.zeros((d, d), bool))
+    rest = aligned(np.zeros(d), np.eye(d), plain).layers
+    transport = Transport([Linear.identity(d), layer, *rest], 2)
+    grid = qmc.Sobol(d, scramble=False).random_base2(HULL_POINTS_LOG)[1:]
+    points = transport.inverse(ndtri(grid))
+    points = points[np.isfinite(points).all(axis=1)]
+    centre = points.mean(axis=0)
+    hull = Ellipsoid(centre, lower_factor((points - centre).T / np.sqrt(len(points))), GIVEN_DOF)
+    return Bent(transport, Ellipsoid(np.zeros(d), np.eye(d), max(GIVEN_DOF, 2 * d)), hull)
 
 
 def neck_of(shape: Shape) -> Shape | None:

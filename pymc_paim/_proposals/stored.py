@@ -8,6 +8,7 @@ from pymc_paim._proposals.maps.marginal import Marginal
 from pymc_paim._proposals.maps.radial import Radial
 from pymc_paim._proposals.maps.transport import Transport
 from pymc_paim._proposals.maps.triangular import Triangular
+from pymc_paim._proposals.maps.truncated import Bounds, Truncated
 from pymc_paim._proposals.maps.tube import Tube
 from pymc_paim._proposals.screen import Polynomial, Screen
 from pymc_paim._proposals.shapes import Bent, Ellipsoid
@@ -24,6 +25,8 @@ STORED: dict[str, type] = {
     "Marginal": Marginal,
     "Radial": Radial,
     "Tube": Tube,
+    "Bounds": Bounds,
+    "Truncated": Truncated,
     "Screen": Screen,
     "Polynomial": Polynomial,
 }

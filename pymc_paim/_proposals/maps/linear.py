@@ -37,6 +37,11 @@ class Linear(Layer):
     entries: np.ndarray
     last: bool
 
+    @classmethod
+    def identity(cls, d: int) -> "Linear":
+        """The first layer of a map that needs none, since permuting a map changes that layer."""
+        return cls(np.zeros(d), np.eye(d), np.ones(d, bool), np.empty((0, 2), np.int64), False)
+
     def forward(self, x: np.ndarray, log_stretch: np.ndarray) -> np.ndarray:
         log_stretch += self._log_determinant
         return multiply(self.matrix, x - self.centre[:, None])

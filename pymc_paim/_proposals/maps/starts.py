@@ -101,14 +101,13 @@ def unwound(examples: Examples, structure: Structure) -> Transport | None:
     if not len(structure.periodic):
         return None
     d, rows = len(structure.binary), np.flatnonzero(examples.weights > 0)
-    same = Linear(np.zeros(d), np.eye(d), np.ones(d, bool), np.empty((0, 2), np.int64), False)
     turn = Circular.fitted(examples.points[rows].T, examples.weights[rows], structure.periodic)
     examples = examples.through(Transport([turn]))
     centre, scales = Misfit(examples.weights, np.empty(0)).moments(examples.points.T)
     white = (examples.points - centre) / scales
     correlation = (white.T * examples.weights) @ white + np.eye(d) / examples.count
     factor = scales[:, None] * np.linalg.cholesky(correlation)
-    return Transport([same, turn, *aligned(centre, factor, structure).layers], 2)
+    return Transport([Linear.identity(d), turn, *aligned(centre, factor, structure).layers], 2)
 
 
 def steered(examples: Examples) -> Transport | None:
