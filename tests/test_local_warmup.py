@@ -15,6 +15,7 @@ from pymc_paim._engine.tasks import COMPUTED, Evaluated, counted, run
 from pymc_paim._engine.warmup.adaptation import Warmup
 from pymc_paim._engine.warmup.fit.members import make_pool
 from pymc_paim._engine.warmup.fit.stopping import Progress
+from pymc_paim._engine.warmup.local.members import _split
 from pymc_paim._engine.warmup.local.stages import tune_local_moves
 from pymc_paim._engine.warmup.patience import Patience, PoolFails
 from pymc_paim._proposals.frame import Frame
@@ -211,3 +212,11 @@ def test_a_fit_whose_weights_say_nothing_is_not_finished():
     for _ in range(12):
         progress.add(Quality.of(50 * rng.normal(size=1000)), walkers)
     assert progress.is_lost and not progress.is_settled(noisy=False)
+
+
+def test_walkers_that_never_moved_leave_a_member_as_it_is():
+    """Each refit to their one point would gain, until its width was zero."""
+    member = Mixture.single(np.ones(4), np.eye(4), 20.0)
+    with np.errstate(all="ignore"):
+        found = _split(np.random.default_rng(0), member, np.ones((72, 16, 4)), 100)
+    np.testing.assert_array_equal(found.enclosure(20.0).widths, 1)

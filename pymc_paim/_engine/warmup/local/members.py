@@ -85,7 +85,9 @@ def _split(rng: np.random.Generator, members: Mixture, visited: np.ndarray, most
     members = members.with_shares(np.nansum(members.assign(every).parts, axis=1) + 1)
     weights = np.full(len(training), 1 / len(training))
     level, grown = members.log_density(validation).mean(), False
-    while 2 * len(members) <= min(most, len(training) / (4 * d)):
+    # A member that is fitted to the repeats of one stuck walker shrinks without end.
+    distinct = len(np.unique(training, axis=0))
+    while 2 * len(members) <= min(most, distinct / (4 * d)):
         sample = Sample(training, weights, np.zeros(len(training)), INDEPENDENCE)
         more = grow(rng, members, sample, len(members), 0, most)
         more = refit_members(more, training, weights, ITERATIONS, INDEPENDENCE)
