@@ -1,12 +1,16 @@
-"""Thin ridges, from the prior to their draws. No model is compiled."""
+"""Thin ridges and arms, from the prior to their draws."""
 
 from dataclasses import replace
 
 import numpy as np
+import pymc as pm
 import pytest
 from helpers import assert_mean
 from scipy import special, stats
+from searching import Landscape, heaviest
 from targets import Toy
+
+import pymc_paim
 
 GRID = np.arange(-8, 8, 0.001) + 0.0005
 
@@ -63,3 +67,64 @@ def test_a_ridge_leaves_room_in_a_small_pool_for_another_mode():
     space = replace(toy.space, starts=np.array([[0.0, 0.0], [2.0, 2.0]]))
     points = toy.draw(toy.warm_up(0, space, pool_size=2), 3000).points[None]
     assert_mean(points.sum(axis=2) > 1, on_peak / (on_peak + on_ridge))
+
+
+def hockey_stick(d, width):
+    """The second coordinate stays near zero, until the first is two standard deviations out."""
+
+    def log_likelihood(x):
+        gaps = (x[:, 1] - np.logaddexp(0, 4 * (x[:, 0] - 2)) / 4) / width
+        return -(gaps**2 + 24 * (x[:, 2:] ** 2).sum(axis=1)) / 2
+
+    return Toy(log_likelihood, np.array([1, 1000, *np.ones(d - 2)]))
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("d", "width", "budget"), [(4, 0.1, 1500), (16, 0.05, None)])
+def test_the_arm_of_a_weakly_identified_parameter_gets_its_mass(seed, d, width, budget):
+    """With few calls, and in too many dimensions for a profile."""
+    toy = hockey_stick(d, width)
+    points = toy.draw(toy.warm_up(seed, budget=budget, thrifty=True), 20_000).points[None]
+    cuts = np.array([2.0, 2.6])
+    assert_mean(points[..., :1] > cuts, stats.norm.sf(cuts), 2000)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_sums_that_are_fixed_in_a_box_are_sampled_in_few_calls(seed):
+    """Nine parameters lie between 0 and 1, and the data fix the sum of each three."""
+    totals = np.array([1.0, 1.5, 2.0])
+    box = Landscape(
+        lambda x: -(((x.reshape(-1, 3, 3).sum(axis=2) - totals) / 0.003) ** 2).sum(axis=1) / 2,
+        9,
+        True,
+    )
+    warmup = Toy.warm_up(box, seed, thrifty=True)
+    values = special.expit(Toy.draw(box, warmup, 4000).points[None])
+    # With a sum of 1 each is Beta(1, 2). With 1.5, its density is in proportion to 1 - |x - 1/2|.
+    assert_mean(values < 0.25, np.repeat([7 / 16, 5 / 24, 1 / 16], 3), 1500)
+    assert box.calls < 100_000
+
+
+def test_the_best_of_many_optima_is_found():
+    """Each pair of coordinates has wells that no move along one axis leads between."""
+    wells = np.array([[1.2, 0.4], [-0.4, 1.2], [-1.2, -0.4], [0.4, -1.2]]) / 1.5
+
+    def log_likelihood(x):
+        squares = ((x.reshape(-1, 3, 1, 2) - wells) ** 2).sum(axis=3) / 0.01**2
+        return (-squares / 2 - 15 * np.arange(4)).max(axis=2).sum(axis=1)
+
+    found = [heaviest(Landscape(log_likelihood, 6).search(seed)) for seed in range(8)]
+    assert np.isclose(found, np.tile(wells[0], 3), atol=0.01).all(axis=1).sum() >= 6
+
+
+def test_a_run_on_a_ridge_goes_on_from_its_checkpoint(tmp_path):
+    with pm.Model():
+        x = pm.Uniform("x", 0, 1, shape=3)
+        pm.Normal("y", x.sum(), 0.003, observed=1.0)
+        options = {"chains": 1, "cores": 1, "random_seed": 0, "progressbar": False}
+        options |= {"compute_convergence_checks": False}
+        pymc_paim.sample(100, checkpoint=tmp_path / "run", **options)
+        resumed = pymc_paim.sample(3000, checkpoint=tmp_path / "run", **options).posterior["x"]
+        whole = pymc_paim.sample(3000, **options).posterior["x"]
+    np.testing.assert_array_equal(resumed, whole)
+    assert_mean(resumed.values < 0.25, 7 / 16, 1000)

@@ -12,6 +12,7 @@ from pymc_paim._engine.tasks import Task
 from pymc_paim._engine.warmup.adaptation import Warmup
 from pymc_paim._engine.warmup.fit.anneal import Annealing
 from pymc_paim._engine.warmup.fit.approach import approach
+from pymc_paim._engine.warmup.fit.audit import audit
 from pymc_paim._engine.warmup.fit.bend import MOST_MODES
 from pymc_paim._engine.warmup.fit.context import Fit
 from pymc_paim._engine.warmup.fit.members import enlist, favour_small, make_pool
@@ -36,8 +37,8 @@ FIRST_FAVOUR = 0.3
 # are points on a level ridge such as a shell. Only annealing gives others like it their due.
 LEVEL_POINTS, LEVEL_GAP, UNLIKE_MASSES = 3, 1.0, 4.0
 OUTLINE_DOF = 5.0
-# Tubes that are accepted less often than this lie on a ridge that has more than one direction.
-TUBE_ACCEPTANCE = 0.15
+# Members for a ridge that are accepted less often than this have not caught its shape.
+RIDGE_ACCEPTANCE = 0.15
 # A lost mode joins again if its log share of the mass is above the first number, and
 # the pool is too thin there by the second. They get this share together, and at least this each.
 LOST_LOG_SHARE, LOST_LOG_WEIGHT, LOST_SHARE, LOST_LEAST = -9.0, 2.0, 0.3, 0.01
@@ -54,7 +55,7 @@ def fit_pool(warmup: Warmup, space: Space, findings: Findings) -> Task[Outcome]:
     # Nor can they move through noise, which a regression averages out.
     must |= space.noisy and modes.conclusive
     few = modes.matter.sum() <= MOST_MODES and not space.integer.any()
-    if findings.tubes:
+    if findings.ridges:
         settling = yield from _along_ridges(fit, findings)
     is_led = len(modes) and (must or ((few or modes.conclusive) and not _is_ridge(modes)))
     if is_led and settling is None:
@@ -110,17 +111,17 @@ def first_pool(findings: Findings, pool_size: int) -> Pool:
 
 
 def _along_ridges(fit: Fit, findings: Findings) -> Task[Settling | None]:
-    """Start from the search's tubes and their images, unless they fit poorly."""
+    """Start from the members that follow a ridge, and their images, unless they fit poorly."""
     modes, warmup = findings.modes, fit.warmup
-    # Each mode that the tubes turn out to miss must still find room in the pool.
+    # Each mode that they turn out to miss must still find room in the pool.
     room = min(MOST_MODES, warmup.most_members - modes.matter.sum())
-    if not (tubes := findings.tubes[: max(0, room) // (1 + len(modes.symmetries))]):
+    if not (found := findings.ridges[: max(0, room) // (1 + len(modes.symmetries))]):
         return None
-    shapes = tubes + [tube.permuted(order) for order in modes.symmetries for tube in tubes]
+    shapes = found + [shape.permuted(order) for order in modes.symmetries for shape in found]
     members = Mixture(np.ones(len(shapes)), shapes)
     pool = make_pool(members, _bulk(fit.space, findings.reference))
     quality = Quality.of((yield from fit.draw(pool.proposal, fit.batch)).log_weights)
-    if not quality.acceptance > TUBE_ACCEPTANCE:
+    if not quality.acceptance > RIDGE_ACCEPTANCE:
         return None
     fit.record(pool, quality)
     sample, weights = fit.memory.weigh()
@@ -142,6 +143,8 @@ def _is_ridge(modes: Modes) -> bool:
 
 def _settle(settling: Settling) -> Task[Outcome]:
     fit, outcome = settling.fit, (yield from settling.complete())
+    if not (fit.space.noisy or fit.space.integer.any()):
+        outcome = yield from audit(fit.warmup, outcome)
     if fit.warmup.thrifty and not fit.space.noisy:
         outcome = yield from add_screen(fit.warmup, outcome, fit.batch // 2)
     return outcome

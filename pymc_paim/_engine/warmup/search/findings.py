@@ -112,9 +112,9 @@ class SearchRecord:
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """The result of a search. Its ``tubes`` follow the ridge of the best peak, if that has one."""
+    """The result of a search. ``ridges`` are members that follow the best peak's ridge, if any."""
 
     reference: Reference
     modes: Modes
     record: SearchRecord
-    tubes: list[Shape] = field(default_factory=list)
+    ridges: list[Shape] = field(default_factory=list)

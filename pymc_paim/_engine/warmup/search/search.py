@@ -63,7 +63,7 @@ class Search:
     noise : Noise
     level : float or None
         The log density where the noise was measured.
-    tubes : list of Shape
+    ridges : list of Shape
         As in `Findings`.
     """
 
@@ -79,7 +79,7 @@ class Search:
     unfinished: bool = False
     noise: Noise = SILENCE
     level: float | None = None
-    tubes: list[Shape] = field(default_factory=list)
+    ridges: list[Shape] = field(default_factory=list)
 
     @property
     def calls(self) -> int:

@@ -28,6 +28,8 @@ SCATTER = {1: 500, 2: 1000, 3: 2400, 5: 7000, 7: 5000, 12: 3000}
 SCATTER_PART, FEWEST_POINTS = 0.06, 8
 # Peaks are points on a ridge if they are bent, and more than this part were reached only once.
 LONELY_PART = 0.5
+# On published problems with many optima, it takes hops 3,000 to 5,000 calls to reach the best one.
+HOPPING_CALLS = 7000
 
 
 def find_modes(
@@ -103,7 +105,15 @@ def _explore(
         if search.last_news == news:
             break
     best = search.peaks.best
-    search.tubes = yield from follow_ridges(search)
+    yield from waves.hop(search.warmup.effort * HOPPING_CALLS)
+    before = search.calls
+    search.ridges = yield from follow_ridges(search)
+    # A ridge that was dear to follow, and that its profiles do not agree on, may be a false one.
+    if len(search.ridges) < 2 and search.calls > before + HOPPING_CALLS:
+        level = search.peaks.best.log_mass
+        yield from waves.hop(search.calls - before)
+        if search.peaks.best.log_mass > level + HEAVY:
+            search.ridges = yield from follow_ridges(search)
     if search.peaks.best is not best:
         yield from images.visit(everywhere=True)
 
@@ -130,7 +140,7 @@ def _findings(search: Search, scattered: Scatter, images: Images) -> Findings:
         noisy=search.space.noisy or search.noise.is_random,
     )
     reference = Reference(scattered.found, scattered.cloud, bulk.centre, bulk.scale)
-    return Findings(reference, modes, record, search.tubes)
+    return Findings(reference, modes, record, search.ridges)
 
 
 def _modes(search: Search, images: Images, conclusive: bool) -> Modes:

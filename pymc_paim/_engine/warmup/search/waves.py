@@ -5,6 +5,7 @@ from scipy.spatial.distance import cdist
 
 from pymc_paim._engine.tasks import Evaluated, Task
 from pymc_paim._engine.warmup.search.climb import MARGIN
+from pymc_paim._engine.warmup.search.peaks import SAME_HEIGHT
 from pymc_paim._engine.warmup.search.scatter import Scatter
 from pymc_paim._engine.warmup.search.search import CONFIRMING_PART, IDLE_PART, PROMPTED_PART, Search
 from pymc_paim._engine.warmup.search.survey import Survey
@@ -25,6 +26,12 @@ PATIENCE = 6000
 MOST_WAVES_IF_HELD = 3
 # An integer with no more values than this may choose between regimes.
 MOST_REGIMES = 16
+# Hops are made if climbs have ended on at least this many optima far under the best.
+POOR_OPTIMA = 3
+# They are not made if more than this part of the climbs has come about as high as the best.
+EASY_PART = 0.4
+# Where climbs are cheap, hops end after this many waves.
+MOST_HOPPING_WAVES = 8
 # Climbers start among this part of the scattered points, the highest, within the bounds.
 HIGH_PART, FEWEST_HIGH, MOST_HIGH = 1 / 8, 100, 2000
 
@@ -96,6 +103,27 @@ class Waves:
                 return
             yield from self._next(max(self._size, min(wanted, 2 * count)), part)
             waves += 1
+
+    def hop(self, calls: float) -> Task[None]:
+        """Climb from the best peak with half its coordinates drawn anew (Wales and Doye 1997).
+
+        Where most climbs end on poor optima, the best so far may be one too. Such an optimum tends
+        to have some of the parameters right, so these starts succeed more often than the prior's.
+        """
+        search, found, rng = self._search, self._scatter.found, self._search.warmup.rng
+        peaks, end = search.peaks, search.calls + calls
+        top = peaks.best.height
+        poor = sum(peak.smooth and peak.height < top - MARGIN for peak in peaks.found)
+        successes = sum(peak.visits for peak in peaks.found if peak.height > top - SAME_HEIGHT)
+        is_easy = successes > EASY_PART * search.climbs
+        if is_easy or search.rugged or poor < POOR_OPTIMA:
+            return
+        for _ in range(MOST_HOPPING_WAVES):
+            if search.calls > end or not search.affords(self._size * search.climb_calls, IDLE_PART):
+                return
+            fresh = found.points[rng.integers(len(found), size=self._size)]
+            is_kept = rng.random(fresh.shape) < 1 / 2
+            yield from search.climb_from((yield np.where(is_kept, peaks.best.centre, fresh)))
 
     @property
     def _is_lonely(self) -> bool:
