@@ -89,7 +89,8 @@ def audit(warmup: Warmup, outcome: Outcome) -> Task[Outcome]:
         missing, new = yield from test.run(warmup.archive.recall())
         if new is not None:
             members = enlist(pool.members, new, warmup.most_members)
-            pool = replace(pool, members=members.with_total(pool.members.shares.sum()))
+            members = members.with_total(pool.members.shares.sum())
+            pool = replace(pool, members=members, screen=None)
         if missing < HARMLESS_MASS:
             break
     return replace(outcome, pool=pool, settled=outcome.settled and missing < HARMFUL_MASS)

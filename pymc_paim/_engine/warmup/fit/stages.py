@@ -143,10 +143,10 @@ def _is_ridge(modes: Modes) -> bool:
 
 def _settle(settling: Settling) -> Task[Outcome]:
     fit, outcome = settling.fit, (yield from settling.complete())
-    if not (fit.space.noisy or fit.space.integer.any()):
-        outcome = yield from audit(fit.warmup, outcome)
     if fit.warmup.thrifty and not fit.space.noisy:
         outcome = yield from add_screen(fit.warmup, outcome, fit.batch // 2)
+    if not (fit.space.noisy or fit.space.integer.any()):
+        outcome = yield from audit(fit.warmup, outcome)
     return outcome
 
 
