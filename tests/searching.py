@@ -8,7 +8,7 @@ from scipy import special
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import COMPUTED, Evaluated, counted, run
 from pymc_paim._engine.warmup.adaptation import Warmup
-from pymc_paim._engine.warmup.search.bulk import KNOTS, Bulk
+from pymc_paim._engine.warmup.optimise.bulk import KNOTS, Bulk
 from pymc_paim._engine.warmup.search.stages import find_modes
 
 

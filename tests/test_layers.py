@@ -12,7 +12,7 @@ LAYERS = ["_proposals", "_engine", "_target", "_workers", "_storage", "_frontend
 # Within the engine. The rules stand side by side, and what one hands on lies below them all.
 ENGINE = [
     ["arguments", "space", "tasks", "pool"],
-    ["kernel"],
+    ["kernel", "warmup.optimise"],
     ["warmup.archive", "warmup.search.findings"],
     ["warmup.adaptation"],
     ["warmup.search", "warmup.paper"],
@@ -79,6 +79,6 @@ def test_imports_point_down_within_the_engine():
 
 def test_the_search_is_used_only_through_what_it_hands_over():
     found = [pair for pair in IMPORTS if within(pair[1], SEARCH) and not within(pair[0], SEARCH)]
-    doors = [f"{SEARCH}.{name}" for name in ("findings", "stages", "improper", "noise")]
+    doors = [f"{SEARCH}.{name}" for name in ("findings", "stages")]
     assert found
     assert not [pair for pair in found if not within(pair[1], *doors)]

@@ -128,3 +128,15 @@ def test_a_run_on_a_ridge_goes_on_from_its_checkpoint(tmp_path):
         whole = pymc_paim.sample(3000, **options).posterior["x"]
     np.testing.assert_array_equal(resumed, whole)
     assert_mean(resumed.values < 0.25, 7 / 16, 1000)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-12])
+def test_a_fixed_sum_of_positive_parameters_is_cheap_in_any_unit(unit):
+    """Each of five is then a Beta(1, 4) part of the sum."""
+    with pm.Model():
+        x = pm.Exponential("x", 1 / unit, shape=5)
+        pm.Normal("y", x.sum() / unit, 0.003, observed=2.0)
+        options = {"chains": 1, "cores": 1, "random_seed": 0, "progressbar": False}
+        idata = pymc_paim.sample(3000, gradients=False, compute_convergence_checks=False, **options)
+    assert_mean(idata.posterior["x"].values / unit > 0.5, 0.75**4, 1000)
+    assert idata.sample_stats["logp_calls"].max() < 100_000

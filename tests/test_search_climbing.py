@@ -5,8 +5,8 @@ import pytest
 from searching import Landscape, bumps, heaviest
 
 from pymc_paim._engine.tasks import Tally, counted
-from pymc_paim._engine.warmup.search import curvature
-from pymc_paim._engine.warmup.search.climb import (
+from pymc_paim._engine.warmup.optimise import curvature
+from pymc_paim._engine.warmup.optimise.climb import (
     ABANDONED,
     ARRIVED,
     JAMMED,

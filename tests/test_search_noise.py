@@ -12,7 +12,7 @@ from targets import Toy
 from pymc_paim._engine.kernel.plan import Plan
 from pymc_paim._engine.tasks import run
 from pymc_paim._engine.warmup.local.scores import is_gradient_right
-from pymc_paim._engine.warmup.search.noise import measure_noise
+from pymc_paim._engine.warmup.optimise.noise import measure_noise
 
 
 def hashed(points):

@@ -12,8 +12,8 @@ from scipy.special import expit, log_expit, log_ndtr, logit, ndtri_exp
 
 from pymc_paim._proposals.maps.layer import Bijection
 
-# Beyond this logit or logarithm, rounding at the bound would spoil the density. So the map has no
-# points there, and a draw that lands there is made infinite, which no target allows.
+# Beyond this logit, or this far under the origin's logarithm, rounding at the bound would spoil the
+# density. So the map has no points there, and a draw that lands there is made infinite.
 REACH = 22.0
 # The same holds this many standard deviations from a normal's mean.
 FARTHEST = 1e4
@@ -113,7 +113,8 @@ class Truncated(Bijection):
     def _is_beyond(self, x: np.ndarray) -> np.ndarray:
         """Which of ``(d, n)`` points are too near to a bound."""
         lower, upper = self.bounds.lower[:, None] == 0, self.bounds.upper[:, None] == 1
-        return (np.isnan(x) | (lower & (x < -REACH)) | (upper & (x > REACH))).any(axis=0)
+        least = np.where(upper, 0, np.log(self.origin[:, None])) - REACH
+        return (np.isnan(x) | (lower & (x < least)) | (upper & (x > REACH))).any(axis=0)
 
 
 def _log_mass(low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -24,9 +24,9 @@ from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.tasks import Evaluated, Task, translated
 from pymc_paim._engine.warmup.adaptation import Warmup
 from pymc_paim._engine.warmup.fit.members import enlist
-from pymc_paim._engine.warmup.search.bulk import Bulk
-from pymc_paim._engine.warmup.search.climb import Terrain, climb
-from pymc_paim._engine.warmup.search.curvature import cost, measure
+from pymc_paim._engine.warmup.optimise.bulk import Bulk
+from pymc_paim._engine.warmup.optimise.climb import Terrain, climb
+from pymc_paim._engine.warmup.optimise.curvature import cost, measure
 from pymc_paim._proposals.ellipsoid_fit import lower_factor
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.shapes import Ellipsoid
@@ -62,7 +62,7 @@ FIRST_LENGTH = 0.1
 CURVATURE_FITS = 2
 # One point says little of how far an arm reaches, so its ellipsoid has heavy tails.
 DOF = 5.0
-# The draws from it that measure the missing mass.
+# The draws from it that measure the missing mass, and those on which a mended pool is tried.
 CANDIDATES = 500
 # A pool is mended if it lacks this much, as those draws may reach only a part of an arm.
 LEAST_MASS = HARMLESS_MASS / 10
@@ -72,28 +72,36 @@ GENEROSITY = 3.0
 SHARE_BOUNDS = 0.03, 0.5
 # A pool is tested again after it has been mended, up to this many times in all.
 MOST_TESTS = 4
-# A warm-up is unfinished if its last test found that the pool lacked more mass than this.
+# A warm-up is unfinished if its pool lacks more mass than this and cannot be mended.
 HARMFUL_MASS = 0.02
 
 
 def audit(warmup: Warmup, outcome: Outcome) -> Task[Outcome]:
     """The outcome with any members that its pool lacked, if the calls allow a test."""
-    pool, missing, heights = outcome.pool, 0.0, outcome.walkers.log_density
-    log_evidence = Quality.of(outcome.batches[-1].log_weights).log_evidence
+    heights, d = outcome.walkers.log_density, outcome.pool.members.dimension
     floor = heights.mean() - DEPTH * (heights.std() + 1)
-    curvature_calls = CURVATURE_FITS * cost(pool.members.dimension, both_sides=True)
-    for _ in range(MOST_TESTS):
-        if warmup.calls_left < 2 * (WALKERS * MOST_STEPS + curvature_calls + CANDIDATES):
+    # The climbs take about as many calls as all the rest.
+    calls = 2 * (WALKERS * MOST_STEPS + CURVATURE_FITS * cost(d, both_sides=True) + CANDIDATES)
+    quality = Quality.of(outcome.batches[-1].log_weights)
+    for done in range(1, MOST_TESTS + 1):
+        if warmup.calls_left < calls:
             break
-        test = PoolTest(warmup.rng, pool, log_evidence, floor)
+        pool = outcome.pool
+        test = PoolTest(warmup.rng, pool, quality.log_evidence, floor)
         missing, new = yield from test.run(warmup.archive.recall())
-        if new is not None:
+        has_room = pool.active.sum() < warmup.most_members
+        if new is not None and has_room:
             members = enlist(pool.members, new, warmup.most_members)
-            members = members.with_total(pool.members.shares.sum())
-            pool = replace(pool, members=members, screen=None)
+            pool = replace(pool, members=members.with_total(pool.members.shares.sum()), screen=None)
+            batch = yield from draw_batch(warmup.rng, pool.proposal, CANDIDATES)
+            outcome = replace(outcome, pool=pool, batches=[batch])
+            quality = Quality.of(batch.log_weights)
+        warmup.record(pool, 1.0, quality.acceptance, quality.log_evidence)
         if missing < HARMLESS_MASS:
             break
-    return replace(outcome, pool=pool, settled=outcome.settled and missing < HARMFUL_MASS)
+        if done == MOST_TESTS or not has_room:
+            return replace(outcome, settled=outcome.settled and missing < HARMFUL_MASS)
+    return outcome
 
 
 @dataclass(frozen=True, eq=False)

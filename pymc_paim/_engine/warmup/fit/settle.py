@@ -22,7 +22,7 @@ from pymc_paim._engine.warmup.fit.growth import Sample, grow
 from pymc_paim._engine.warmup.fit.members import favour_small, make_pool, refit_members
 from pymc_paim._engine.warmup.fit.stopping import GOOD, LOST, VERY_GOOD, Progress
 from pymc_paim._engine.warmup.fit.walkers import MOST_SWEEPS, POSTERIOR, Visits, Walkers
-from pymc_paim._engine.warmup.search.improper import check_tails
+from pymc_paim._engine.warmup.optimise.improper import check_tails
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.mixture_fit import patch_dof
 

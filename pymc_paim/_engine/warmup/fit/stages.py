@@ -20,8 +20,8 @@ from pymc_paim._engine.warmup.fit.plateaus import find_plateaus
 from pymc_paim._engine.warmup.fit.screening import add_screen
 from pymc_paim._engine.warmup.fit.settle import Settling
 from pymc_paim._engine.warmup.fit.walkers import Walkers
+from pymc_paim._engine.warmup.optimise.noise import measure_fresh_noise
 from pymc_paim._engine.warmup.search.findings import Findings, Modes, Reference
-from pymc_paim._engine.warmup.search.noise import measure_fresh_noise
 from pymc_paim._proposals.ellipsoid_fit import largest_dof
 from pymc_paim._proposals.mixture import Mixture
 

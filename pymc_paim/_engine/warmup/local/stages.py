@@ -25,8 +25,8 @@ from pymc_paim._engine.warmup.local.scores import Differences
 from pymc_paim._engine.warmup.local.start import start_afresh, start_in_pool
 from pymc_paim._engine.warmup.local.tuning import Tuning, refit, regroup, score
 from pymc_paim._engine.warmup.local.window import LONGEST_STEPS, Sweep, Window, run_window
+from pymc_paim._engine.warmup.optimise.improper import check_tails
 from pymc_paim._engine.warmup.patience import ARRIVED, FEWEST_CALLS
-from pymc_paim._engine.warmup.search.improper import check_tails
 
 # The sweeps of each window while the walkers stay apart, and then while they jump.
 APART = [8, 12, 20]

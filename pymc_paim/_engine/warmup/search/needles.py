@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_paim._engine.tasks import Task
-from pymc_paim._engine.warmup.search.climb import MARGIN
+from pymc_paim._engine.warmup.optimise.climb import MARGIN
 from pymc_paim._engine.warmup.search.images import Images
 from pymc_paim._engine.warmup.search.peaks import HEAVY, Peak
 from pymc_paim._engine.warmup.search.rounds import Rounds

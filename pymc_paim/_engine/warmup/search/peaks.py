@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from pymc_paim._engine.tasks import Task, together
-from pymc_paim._engine.warmup.search.bulk import Bulk
-from pymc_paim._engine.warmup.search.climb import ABANDONED, ARRIVED, MARGIN, NARROWED, Summits
-from pymc_paim._engine.warmup.search.curvature import cost, is_bent, measure
-from pymc_paim._engine.warmup.search.noise import SILENCE, Noise
+from pymc_paim._engine.warmup.optimise.bulk import Bulk
+from pymc_paim._engine.warmup.optimise.climb import ABANDONED, ARRIVED, MARGIN, NARROWED, Summits
+from pymc_paim._engine.warmup.optimise.curvature import cost, is_bent, measure
+from pymc_paim._engine.warmup.optimise.noise import SILENCE, Noise
 from pymc_paim._proposals.ellipsoid_fit import lower_factor
 from pymc_paim._proposals.kernels import invert_lower, squared_distances
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_paim._engine.tasks import Task, together
-from pymc_paim._engine.warmup.search.climb import climb
-from pymc_paim._engine.warmup.search.curvature import measure
+from pymc_paim._engine.warmup.optimise.climb import climb
+from pymc_paim._engine.warmup.optimise.curvature import measure
 from pymc_paim._engine.warmup.search.peaks import Peak
 from pymc_paim._engine.warmup.search.search import Search
 from pymc_paim._proposals.ellipsoid_fit import lower_factor

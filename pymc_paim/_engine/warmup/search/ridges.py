@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from pymc_paim._engine.kernel.weights import is_sticky
 from pymc_paim._engine.tasks import Task, together
-from pymc_paim._engine.warmup.search.climb import REACH, probe
-from pymc_paim._engine.warmup.search.peaks import HEAVY, Peak
+from pymc_paim._engine.warmup.optimise.climb import MARGIN, REACH, probe
+from pymc_paim._engine.warmup.search.peaks import Peak
 from pymc_paim._engine.warmup.search.profile import ORDER, Profile, Profiler
 from pymc_paim._engine.warmup.search.search import IDLE_PART, PROMPTED_PART, Search
 from pymc_paim._engine.warmup.search.untransformed import fit_untransformed
 from pymc_paim._proposals.bent_fit import member_through
 from pymc_paim._proposals.maps.tube import Tube
-from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.shapes import Shape
 
 # Above this dimension the profiles cost more than all the rest of a search.
 MOST_DIMENSIONS = 8
-# Tubes that miss more peaks than this lie on a ridge of many directions, such as a shell.
-MOST_MISSED = 6
+# No tube can fit a shell. One shows itself by more peaks that matter than this.
+MOST_PEAKS = 7
+# On a shell, a peak's second longest axis is also at least this part of its longest.
+ROUND = 0.2
 # A bent peak lies on a ridge if a coordinate is this many times as wide as it is given the others.
 SLOPPY = 4.0
 # If the peak looks Gaussian it takes this many times, as a climber can stall in so thin a valley.
@@ -46,12 +46,8 @@ def follow_ridges(search: Search) -> Task[list[Shape]]:
     """Members for the ridge on which the best peak lies, or none if it lies on none."""
     if search.held.any() or search.rugged:
         return []
-    profiles = yield from _profiles(search)
-    layers = [Tube.through(p.axis, p.points[:, p.axis], p.sections, p.log_masses) for p in profiles]
-    members = [member_through(layer, search.space.dimension) for layer in layers]
-    if members and _count_missed(search, members, profiles[0].log_mass) > MOST_MISSED:
-        profiles, members = [], []
-    peak, bounded = search.peaks.best, search.space.logarithmic
+    profiles = yield from _whole_profiles(search)
+    members, peak, bounded = list(map(_tube, profiles)), search.peaks.best, search.space.logarithmic
     # Over the peak's length, a transform moves a ridge sideways by about that length squared.
     is_bent = _thin_axes(peak) & (peak.widths * _sloppiness(peak) > 1)
     if bounded is not None and (is_bent & bounded).any() and not _agree(profiles):
@@ -59,18 +55,13 @@ def follow_ridges(search: Search) -> Task[list[Shape]]:
     return members
 
 
-def _profiles(search: Search) -> Task[list[Profile]]:
-    """The whole profiles that hold the most mass, heaviest first. They may lead to a new peak."""
-    d = search.space.dimension
-    if search.noise.sd or not 1 < d <= MOST_DIMENSIONS:
+def _whole_profiles(search: Search) -> Task[list[Profile]]:
+    """Those that hold the most mass, heaviest first. On the way they may lead to a better peak."""
+    if search.noise.sd or not 1 < search.space.dimension <= MOST_DIMENSIONS:
         return []
     for _ in range(MOST_ROUNDS):
         peak = search.peaks.best
-        if _thin_axes(peak).any() and search.calls_left(IDLE_PART) > THIN_CALLS_A_PAIR * d**2:
-            profiles = yield from _along_thin_ridge(search, peak)
-        else:
-            profiles = yield from _along_wide_axes(search, peak)
-        if not profiles:
+        if _is_on_shell(search, peak) or not (profiles := (yield from _through(search, peak))):
             break
         heaviest = profiles[0]
         low, middle, high = heaviest.at([TAIL, 1 / 2, 1 - TAIL])
@@ -78,47 +69,52 @@ def _profiles(search: Search) -> Task[list[Profile]]:
             yield from search.climb_from((yield middle[None]))
         if search.peaks.best is peak:
             least = heaviest.log_mass - LOST_MASS
-            return [
-                profile for profile in profiles if profile.is_whole and profile.log_mass > least
-            ]
+            return [p for p in profiles if p.is_whole and p.log_mass > least]
     return []
 
 
-def _along_thin_ridge(search: Search, peak: Peak) -> Task[list[Profile]]:
-    widths = peak.widths / search.bulk.scale
-    widest = np.argsort(-widths * (_sloppiness(peak) > SLOPPY), kind="stable")[:PROFILES]
-    axes = np.union1d(widest, np.flatnonzero(widths > WIDE)).tolist()
-    profiler = Profiler(search, peak, peak.height, IDLE_PART)
-    profiles = _heaviest_first((yield from together(list(map(profiler.profile, axes)))))
-    if _agree(profiles):
+def _through(search: Search, peak: Peak) -> Task[list[Profile]]:
+    """The profiles along the coordinates that call for one, heaviest first."""
+    widths, d = peak.widths / search.bulk.scale, len(peak.centre)
+    axes = np.flatnonzero(widths > WIDE)
+    is_thin = _thin_axes(peak).any() and search.calls_left(IDLE_PART) > THIN_CALLS_A_PAIR * d**2
+    if is_thin:
+        widest = np.argsort(-widths * (_sloppiness(peak) > SLOPPY), kind="stable")[:PROFILES]
+        axes = np.union1d(widest, axes)
+    else:
+        axes = yield from _suspected_of_arms(search, peak, axes)
+    profiler = Profiler(search, peak, peak.height, IDLE_PART if is_thin else PROMPTED_PART)
+    profiles = _heaviest_first((yield from together(list(map(profiler.profile, axes.tolist())))))
+    if not is_thin or _agree(profiles):
         return profiles
     # This ridge has several directions, and any of them may lead out of it.
-    rest = [axis for axis in range(len(widths)) if axis not in axes]
+    rest = np.setdiff1d(np.arange(d), axes).tolist()
     return _heaviest_first(profiles + (yield from together(list(map(profiler.profile, rest)))))
 
 
-def _along_wide_axes(search: Search, peak: Peak) -> Task[list[Profile]]:
-    """Profile the weakly identified coordinates along which the peak is clearly not Gaussian."""
-    wide = np.flatnonzero(peak.widths > WIDE * search.bulk.scale)
+def _suspected_of_arms(search: Search, peak: Peak, axes: np.ndarray) -> Task[np.ndarray]:
+    """Those of some axes along which the peak is clearly not Gaussian, as far as calls allow."""
     room = int(search.calls_left(PROMPTED_PART) / WIDE_CALLS_A_PAIR / len(peak.centre) ** 2)
-    if not len(wide) or room < 1:
-        return []
+    if not len(axes) or room < 1:
+        return axes[:0]
     # The profiles of a Gaussian peak would be these straight lines.
-    lines = peak.factor @ (peak.factor[wide] / peak.widths[wide, None]).T
+    lines = peak.factor @ (peak.factor[axes] / peak.widths[axes, None]).T
     drops = peak.height - (yield from probe(peak.centre[None], REACH * lines[None]))[:, 0]
     misfits = drops.max(axis=0) / (REACH**2 / 2)
     worst = np.argsort(-misfits, kind="stable")[: min(room, PROFILES)]
-    axes = wide[worst[misfits[worst] > MISFIT]].tolist()
-    profiler = Profiler(search, peak, peak.height, PROMPTED_PART)
-    return _heaviest_first((yield from together(list(map(profiler.profile, axes)))))
+    return axes[worst[misfits[worst] > MISFIT]]
 
 
-def _count_missed(search: Search, tubes: list[Shape], log_mass: float) -> int:
-    """The heavy peaks that lie outside all the tubes of a ridge with this log mass."""
-    heavy = search.peaks.within(HEAVY)
-    centres, heights = np.array([p.centre for p in heavy]), np.array([p.height for p in heavy])
-    log_weights = heights - Mixture(np.ones(len(tubes)), tubes).log_density(centres)
-    return int(is_sticky(log_weights, log_mass).sum())
+def _is_on_shell(search: Search, peak: Peak) -> bool:
+    """Whether climbs have ended all over a ridge that is about as long in a second direction."""
+    lengths = np.linalg.svd(peak.factor / search.bulk.scale[:, None], compute_uv=False)
+    return len(search.peaks.within(MARGIN)) > MOST_PEAKS and lengths[1] > ROUND * lengths[0]
+
+
+def _tube(profile: Profile) -> Shape:
+    axis, points = profile.axis, profile.points
+    layer = Tube.through(axis, points[:, axis], profile.sections, profile.log_masses)
+    return member_through(layer, points.shape[1])
 
 
 def _heaviest_first(profiles: list[Profile]) -> list[Profile]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_paim._engine.tasks import Task, together
-from pymc_paim._engine.warmup.search.climb import climb
+from pymc_paim._engine.warmup.optimise.climb import climb
 from pymc_paim._engine.warmup.search.peaks import Peak
 from pymc_paim._engine.warmup.search.scan import LEVEL, Leads, Line, adjust, follow, redraw, scan
 from pymc_paim._engine.warmup.search.search import IDLE_PART, PROMPTED_PART, SUSPECTING_PART, Search

@@ -13,8 +13,8 @@ from scipy.signal import find_peaks
 from scipy.special import ndtri
 
 from pymc_paim._engine.tasks import Evaluated, Task
-from pymc_paim._engine.warmup.search.bulk import Bulk
-from pymc_paim._engine.warmup.search.noise import SILENCE, Noise
+from pymc_paim._engine.warmup.optimise.bulk import Bulk
+from pymc_paim._engine.warmup.optimise.noise import SILENCE, Noise
 
 FIRST_POINTS = 24
 # Points are added wherever the likelihood turns at more than this part of so many neighbours.

@@ -14,7 +14,7 @@ from pymc_paim._engine.tasks import (
     Task,
     together,
 )
-from pymc_paim._engine.warmup.search.bulk import KNOTS, Bulk
+from pymc_paim._engine.warmup.optimise.bulk import KNOTS, Bulk
 from pymc_paim._engine.warmup.search.floors import find_floors, is_constant, lowered
 from pymc_paim._proposals.mixture import Mixture
 

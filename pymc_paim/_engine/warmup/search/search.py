@@ -7,9 +7,9 @@ import numpy as np
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Evaluated, Task
 from pymc_paim._engine.warmup.adaptation import Warmup
-from pymc_paim._engine.warmup.search import curvature
-from pymc_paim._engine.warmup.search.bulk import Bulk
-from pymc_paim._engine.warmup.search.climb import (
+from pymc_paim._engine.warmup.optimise import curvature
+from pymc_paim._engine.warmup.optimise.bulk import Bulk
+from pymc_paim._engine.warmup.optimise.climb import (
     ARRIVED,
     MARGIN,
     NARROWED,
@@ -18,7 +18,7 @@ from pymc_paim._engine.warmup.search.climb import (
     abyss_under,
     climb,
 )
-from pymc_paim._engine.warmup.search.noise import SILENCE, Noise, measure_noise
+from pymc_paim._engine.warmup.optimise.noise import SILENCE, Noise, measure_noise
 from pymc_paim._engine.warmup.search.peaks import HEAVY, Peak, Peaks, lie_on
 from pymc_paim._engine.warmup.search.slide import find_rough, slide_and_climb
 from pymc_paim._proposals.ellipsoid_fit import lower_factor

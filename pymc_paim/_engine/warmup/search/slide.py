@@ -8,9 +8,9 @@ import numpy as np
 
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Evaluated, Task
-from pymc_paim._engine.warmup.search.bulk import Bulk
-from pymc_paim._engine.warmup.search.climb import JAMMED, Summits, Terrain, climb, probe
-from pymc_paim._engine.warmup.search.noise import SILENCE, Noise
+from pymc_paim._engine.warmup.optimise.bulk import Bulk
+from pymc_paim._engine.warmup.optimise.climb import JAMMED, Summits, Terrain, climb, probe
+from pymc_paim._engine.warmup.optimise.noise import SILENCE, Noise
 
 # Distances in units of the prior's spread: to tell a rough axis, to slide, and to leave the prior.
 TESTS = 4.0 ** np.arange(-11, 1)

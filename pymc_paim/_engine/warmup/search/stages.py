@@ -7,13 +7,13 @@ import numpy as np
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Evaluated, Tally, Task, counted, translated
 from pymc_paim._engine.warmup.adaptation import Warmup
-from pymc_paim._engine.warmup.search.climb import MARGIN, NARROWED
+from pymc_paim._engine.warmup.optimise.climb import MARGIN, NARROWED
+from pymc_paim._engine.warmup.optimise.improper import check_tails
+from pymc_paim._engine.warmup.optimise.noise import measure_fresh_noise
 from pymc_paim._engine.warmup.search.findings import Findings, Modes, Reference, SearchRecord
 from pymc_paim._engine.warmup.search.floors import is_constant, without_floors
 from pymc_paim._engine.warmup.search.images import Images
-from pymc_paim._engine.warmup.search.improper import check_tails
 from pymc_paim._engine.warmup.search.needles import Needles
-from pymc_paim._engine.warmup.search.noise import measure_fresh_noise
 from pymc_paim._engine.warmup.search.peaks import HEAVY
 from pymc_paim._engine.warmup.search.ridges import follow_ridges
 from pymc_paim._engine.warmup.search.scatter import Scatter, scatter

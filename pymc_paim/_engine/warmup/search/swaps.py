@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from pymc_paim._engine.tasks import Task
-from pymc_paim._engine.warmup.search.bulk import Bulk
+from pymc_paim._engine.warmup.optimise.bulk import Bulk
 from pymc_paim._engine.warmup.search.peaks import Peak, lie_on
 
 # All the orders of six blocks. No pool has members for more.

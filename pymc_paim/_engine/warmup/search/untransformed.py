@@ -11,12 +11,12 @@ import numpy as np
 from pymc_paim._engine.kernel.batch import draw_batch
 from pymc_paim._engine.kernel.weights import Quality
 from pymc_paim._engine.tasks import Evaluated, Task, translated
-from pymc_paim._engine.warmup.search.curvature import cost, measure
+from pymc_paim._engine.warmup.optimise.curvature import cost, measure
 from pymc_paim._engine.warmup.search.peaks import Peak
-from pymc_paim._engine.warmup.search.search import IDLE_PART, Search
+from pymc_paim._engine.warmup.search.search import PROMPTED_PART, Search
 from pymc_paim._proposals.bent_fit import member_through
 from pymc_paim._proposals.ellipsoid_fit import lower_factor
-from pymc_paim._proposals.maps.truncated import Bounds, Truncated
+from pymc_paim._proposals.maps.truncated import REACH, Bounds, Truncated
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.shapes import Shape
 
@@ -37,7 +37,7 @@ def fit_untransformed(search: Search, peak: Peak) -> Task[list[Shape]]:
     space, d = search.space, search.space.dimension
     if space.logarithmic is None or space.boxed is None:
         return []
-    if search.calls_left(IDLE_PART) < TRIAL_CALLS + MOST_STEPS * cost(d, both_sides=True):
+    if search.calls_left(PROMPTED_PART) < TRIAL_CALLS + MOST_STEPS * cost(d, both_sides=True):
         return []
     bounds = Bounds(np.where(space.logarithmic, 0, -np.inf), np.where(space.boxed, 1, np.inf))
 
@@ -52,7 +52,9 @@ def fit_untransformed(search: Search, peak: Peak) -> Task[list[Shape]]:
         task = measure(top.centre, top.height, top.columns, widths, True, peak.noise)
         centre, height, basis = yield from translated(task, ask)
         before, top = top, replace(top, centre=centre, height=float(height), columns=basis)
-        if not top.is_usable:
+        if not (
+            top.is_usable and (np.abs(bounds.unconstrain(centre)[space.boxed]) < REACH / 2).all()
+        ):
             return []
         if abs(top.log_mass - before.log_mass) < TOLERANCE:
             break

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymc_paim._engine.tasks import Evaluated, Task
-from pymc_paim._engine.warmup.search.climb import MARGIN
+from pymc_paim._engine.warmup.optimise.climb import MARGIN
 from pymc_paim._engine.warmup.search.peaks import SAME_HEIGHT
 from pymc_paim._engine.warmup.search.scatter import Scatter
 from pymc_paim._engine.warmup.search.search import CONFIRMING_PART, IDLE_PART, PROMPTED_PART, Search

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_paim._engine.space import Space, TargetError
 from pymc_paim._engine.tasks import Task
-from pymc_paim._engine.warmup.search.climb import probe
+from pymc_paim._engine.warmup.optimise.climb import probe
 from pymc_paim._proposals.kernels import invert_lower
 
 # A line is followed in strides that grow by this factor, for as long as the density has fallen by

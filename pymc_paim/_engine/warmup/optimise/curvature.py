@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_paim._engine.tasks import Task
-from pymc_paim._engine.warmup.search.climb import WIDEST_SPAN, probe
-from pymc_paim._engine.warmup.search.noise import SILENCE, Noise
+from pymc_paim._engine.warmup.optimise.climb import WIDEST_SPAN, probe
+from pymc_paim._engine.warmup.optimise.noise import SILENCE, Noise
 
 # The part of a standard deviation over which second differences are taken.
 SPAN = 0.3

@@ -11,8 +11,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from pymc_paim._engine.tasks import Task
-from pymc_paim._engine.warmup.search.bulk import Bulk
-from pymc_paim._engine.warmup.search.noise import SILENCE, Noise
+from pymc_paim._engine.warmup.optimise.bulk import Bulk
+from pymc_paim._engine.warmup.optimise.noise import SILENCE, Noise
 
 # How a climb ended: at a smooth peak; at a wall or a kink, or out of steps or calls; too low and
 # slow to matter; or in the neck of a funnel, where the density rises and the mass falls.
