@@ -15,6 +15,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from benchmarks import (
+    ablation,
     budgets,
     calibration,
     calls,
@@ -28,6 +29,7 @@ from benchmarks import (
     vectorized,
 )
 from benchmarks.cases import available
+from benchmarks.mechanisms import MECHANISMS
 from benchmarks.report import Job
 from benchmarks.samplers import SAMPLERS
 
@@ -48,18 +50,22 @@ PARTS: dict[str, Callable[[Job], None]] = {
     "hierarchy": growth.hierarchy,
     "memory": lambda job: growth.memory(),
     "vectorized": lambda job: vectorized.compare(),
+    "ablation": ablation.compare,
     "record": recorded.record,
 }
+# These take hours, so they run only if they are named.
+ON_REQUEST = "ablation", "record"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
-    add("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all but the last")
+    add("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all but the last two")
     add("--data", type=Path, help="the folder of data; cases that need it are otherwise left out")
     add("--cases", nargs="+", help="only these")
     samplers = dict.fromkeys([*SAMPLERS, *recorded.PEERS, *inverse.SAMPLERS])
     add("--samplers", nargs="+", choices=list(samplers), help="only these")
+    add("--mechanisms", nargs="+", choices=list(MECHANISMS), help="ablate only these")
     add(
         "--limit",
         type=float,
@@ -89,11 +95,12 @@ def main() -> None:
     print(f"Python {platform.python_version()}, PyMC {version('pymc')}, {platform.machine()}")
     if not args.data:
         print("Without --data, the cases that need it are left out.")
-    for part in args.parts or [part for part in PARTS if part != "record"]:
+    for part in args.parts or [part for part in PARTS if part not in ON_REQUEST]:
         print(f"\n## {part}", flush=True)
         (args.output / f"{part}.jsonl").unlink(missing_ok=True)
         began = time.perf_counter()
-        PARTS[part](Job(part, cases, args.output, args.samplers, args.seeds, args.limit))
+        choices = args.samplers, args.seeds, args.limit, args.mechanisms
+        PARTS[part](Job(part, cases, args.output, *choices))
         print(f"\n({part} took {time.perf_counter() - began:.0f} s)", flush=True)
 
 

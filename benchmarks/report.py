@@ -25,6 +25,7 @@ class Job:
     samplers: Sequence[str] | None
     seed_count: int | None
     limit: float | None
+    mechanisms: Sequence[str] | None = None
 
     def seeds(self, usual: int = 3) -> range:
         return range(self.seed_count or usual)

@@ -96,6 +96,10 @@ def judge(case: Case, sample: Callable[[], Any], tolerance: float | None = None)
         scored = score(case, idata.posterior)
         right = scored.right if tolerance is None else scored.error < tolerance
         result |= vars(scored) | {"error": scored.error}
+    elif case.quantiles:
+        result["error"], _ = quantile_error(case, idata.posterior)
+        result["ess"] = least_ess(idata.posterior, case.quantiles)
+        right = result["error"] < (tolerance or QUANTILE_TOLERANCE)
     else:
         result["ess"] = min(float(np.min(ess)) for ess in az.ess(idata).data_vars.values())
         right = result["ess"] >= LEAST_ESS_WITHOUT_MOMENTS

@@ -52,9 +52,8 @@ def fit_untransformed(search: Search, peak: Peak) -> Task[list[Shape]]:
         task = measure(top.centre, top.height, top.columns, widths, True, peak.noise)
         centre, height, basis = yield from translated(task, ask)
         before, top = top, replace(top, centre=centre, height=float(height), columns=basis)
-        if not (
-            top.is_usable and (np.abs(bounds.unconstrain(centre)[space.boxed]) < REACH / 2).all()
-        ):
+        is_at_bound = np.abs(bounds.unconstrain(centre)[space.boxed]) > REACH / 2
+        if is_at_bound.any() or not top.is_usable:
             return []
         if abs(top.log_mass - before.log_mass) < TOLERANCE:
             break

@@ -1,0 +1,121 @@
+"""The mechanisms of the default warm-up, and how to switch each of them off."""
+
+import contextlib
+import inspect
+import pkgutil
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+from pymc_paim._engine.tasks import Evaluated
+
+
+@dataclass(frozen=True)
+class Mechanism:
+    """A function of the warm-up, and what stands in for it when it is switched off.
+
+    Attributes
+    ----------
+    place : str
+        The module that calls it, within ``pymc_paim._engine.warmup``, a colon, and its name there.
+    idle : callable
+        Takes the same arguments, and returns what the function does when it has no effect.
+    """
+
+    place: str
+    idle: Callable[..., Any] = lambda *arguments: None
+
+    @contextlib.contextmanager
+    def switched_off(self) -> Iterator[None]:
+        def as_task(*arguments: Any) -> Generator[Any, Any, Any]:
+            yield from ()
+            return self.idle(*arguments)
+
+        is_task = inspect.isgeneratorfunction(self._function)
+        with self._replaced_by(as_task if is_task else self.idle):
+            yield
+
+    @contextlib.contextmanager
+    def watched(self, on_effect: Callable[[], None]) -> Iterator[None]:
+        """Leave it on, and report when it asks for points or returns more than `idle` would."""
+        function = self._function
+
+        def plain(*arguments: Any) -> Any:
+            result = function(*arguments)
+            if result is None or result is not self.idle(*arguments):
+                on_effect()
+            return result
+
+        def task(*arguments: Any) -> Generator[Any, Any, Any]:
+            running, answer = function(*arguments), None
+            while True:
+                try:
+                    points = running.send(answer)
+                except StopIteration as stop:
+                    return stop.value
+                on_effect()
+                answer = yield points
+
+        with self._replaced_by(task if inspect.isgeneratorfunction(function) else plain):
+            yield
+
+    @property
+    def _function(self) -> Callable[..., Any]:
+        return pkgutil.resolve_name(f"pymc_paim._engine.warmup.{self.place}")
+
+    def _replaced_by(self, function: Callable[..., Any]) -> Any:
+        return mock.patch(f"pymc_paim._engine.warmup.{self.place}".replace(":", "."), function)
+
+
+def _first(*arguments: Any) -> Any:
+    return arguments[0]
+
+
+def _second(*arguments: Any) -> Any:
+    return arguments[1]
+
+
+def _empty(*arguments: Any) -> list[Any]:
+    return []
+
+
+def _no_axes(_: Any, per_axis: np.ndarray, *arguments: Any) -> np.ndarray:
+    return np.zeros(len(per_axis), bool)
+
+
+def _no_points(_: Any, point: np.ndarray, *arguments: Any) -> Evaluated:
+    return Evaluated.skipped(np.empty((0, len(point))))
+
+
+MECHANISMS = {
+    "sign_changes": Mechanism("search.waves:Waves.mirror"),
+    "further_climbs": Mechanism("search.waves:Waves.further"),
+    "survey": Mechanism("search.waves:Waves.strays"),
+    "hops": Mechanism("search.waves:Waves.hop"),
+    "rough_axes": Mechanism("search.search:find_rough", _no_axes),
+    "beyond_prior": Mechanism("search.stages:leave_prior", _no_points),
+    "seams": Mechanism("search.seams:find_periodic", _no_axes),
+    "swaps": Mechanism("search.swaps:verify", _empty),
+    "near_swaps": Mechanism("search.images:Images._climb_near_images"),
+    "scans": Mechanism("search.needles:Needles.find"),
+    "profiles": Mechanism("search.ridges:_whole_profiles", _empty),
+    "untransformed": Mechanism("search.ridges:fit_untransformed", _empty),
+    "approach": Mechanism("fit.stages:approach"),
+    "halos": Mechanism("fit.approach:_with_halos", lambda pool, scale: pool.proposal),
+    "slicing": Mechanism("fit.approach:skew", _second),
+    "narrowing": Mechanism("fit.approach:_narrowed", _first),
+    "plateaus": Mechanism("fit.stages:find_plateaus"),
+    "rejoining": Mechanism("fit.stages:_rejoin"),
+    "maps": Mechanism("fit.bend:Bender.bend", _second),
+    "dividing": Mechanism("fit.bend:divide", _first),
+    "scouts": Mechanism("fit.settle:Settling._scouted", _second),
+    "fence": Mechanism("fit.stages:_bulk"),
+    "screen": Mechanism("fit.stages:add_screen", _second),
+    "pool_test": Mechanism("fit.stages:audit", _second),
+    "walker_hops": Mechanism("local.descent:hop", lambda rng, space, chains, spread: chains),
+    "walker_symmetries": Mechanism("local.start:find_symmetry"),
+    "latent_map": Mechanism("local.stages:fit_latent_gaussian"),
+}
