@@ -91,11 +91,11 @@ def _no_points(_: Any, point: np.ndarray, *arguments: Any) -> Evaluated:
 
 
 MECHANISMS = {
-    "sign_changes": Mechanism("search.waves:Waves.mirror"),
-    "further_climbs": Mechanism("search.waves:Waves.further"),
-    "survey": Mechanism("search.waves:Waves.strays"),
-    "hops": Mechanism("search.waves:Waves.hop"),
-    "rough_axes": Mechanism("search.search:find_rough", _no_axes),
+    "sign_changes": Mechanism("search.multistart:Multistart.mirror"),
+    "further_climbs": Mechanism("search.multistart:Multistart.further"),
+    "survey": Mechanism("search.multistart:Multistart.strays"),
+    "hops": Mechanism("search.multistart:Multistart.hop"),
+    "nonsmooth_axes": Mechanism("search.search:find_nonsmooth", _no_axes),
     "beyond_prior": Mechanism("search.stages:leave_prior", _no_points),
     "seams": Mechanism("search.seams:find_periodic", _no_axes),
     "swaps": Mechanism("search.swaps:verify", _empty),
@@ -109,8 +109,8 @@ MECHANISMS = {
     "narrowing": Mechanism("fit.approach:_narrowed", _first),
     "plateaus": Mechanism("fit.stages:find_plateaus"),
     "rejoining": Mechanism("fit.stages:_rejoin"),
-    "maps": Mechanism("fit.bend:Bender.bend", _second),
-    "dividing": Mechanism("fit.bend:divide", _first),
+    "maps": Mechanism("fit.maps:MapFitter.bend", _second),
+    "dividing": Mechanism("fit.maps:divide", _first),
     "scouts": Mechanism("fit.settle:Settling._scouted", _second),
     "fence": Mechanism("fit.stages:_bulk"),
     "screen": Mechanism("fit.stages:add_screen", _second),

@@ -15,7 +15,7 @@ from pymc_paim._engine.kernel.weights import HARMLESS_MASS, Quality, is_sticky, 
 from pymc_paim._engine.run.merge import merge
 from pymc_paim._engine.tasks import run
 from pymc_paim._engine.warmup.fit import screening
-from pymc_paim._engine.warmup.fit.bend import Bender
+from pymc_paim._engine.warmup.fit.maps import MapFitter
 from pymc_paim._engine.warmup.fit.members import make_pool
 from pymc_paim._proposals.maps import starts
 from pymc_paim._proposals.maps.loss import Examples
@@ -56,8 +56,8 @@ def test_a_start_that_cannot_be_computed_is_left_out(monkeypatch):
     points = straight.draw(rng, 4000)
     examples = Examples(points, log_density(points), straight.log_density(points))
     structure = starts.Structure(np.zeros(2, bool), np.zeros((2, 2), bool))
-    bender = Bender(structure, np.empty((0, 2), int), 8, thrifty=True)
-    bent = bender.bend(straight, examples, np.arange(len(points)) % 4 == 0)
+    map_fitter = MapFitter(structure, np.empty((0, 2), int), 8, thrifty=True)
+    bent = map_fitter.bend(straight, examples, np.arange(len(points)) % 4 == 0)
     fresh = bent.draw(rng, 4000)
     assert failures
     # The ellipsoid has a sixth of its candidates accepted.

@@ -7,7 +7,7 @@ import pytest
 import specimens
 from scipy import special, stats
 
-from pymc_paim._proposals.bent_fit import Lesson
+from pymc_paim._proposals.bent_fit import TrainingSet
 from pymc_paim._proposals.maps.descent import Trial
 from pymc_paim._proposals.maps.loss import Examples
 from pymc_paim._proposals.maps.slices import STEPS, sliced
@@ -73,10 +73,12 @@ def bananas(rng, n):
 def learnt(points, log_density, start):
     """A shape from exact draws, and its divergence on those that it has not seen."""
     examples, unseen = Examples(points, log_density, log_density), np.arange(len(points)) % 5 == 0
-    lesson = Lesson(examples[~unseen], examples[unseen])
+    training_set = TrainingSet(examples[~unseen], examples[unseen])
     near = Ellipsoid(points.mean(axis=0), np.linalg.cholesky(np.cov(points.T)), np.inf)
-    shape = lesson.fit(start(near, lesson.seen), near, np.inf)
-    return shape, lesson.unseen.divergence(Mixture.of(shape).log_density(lesson.unseen.points))
+    shape = training_set.fit(start(near, training_set.training), near, np.inf)
+    return shape, training_set.validation.divergence(
+        Mixture.of(shape).log_density(training_set.validation.points)
+    )
 
 
 def least_divergence(draw, start):

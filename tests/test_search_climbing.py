@@ -15,7 +15,7 @@ from pymc_paim._engine.warmup.optimise.climb import (
     Terrain,
     climb,
 )
-from pymc_paim._engine.warmup.search.slide import find_rough
+from pymc_paim._engine.warmup.search.slide import find_nonsmooth
 
 PRECISION = 400 * np.array([[2.0, 1.9, 0], [1.9, 2, 0.3], [0, 0.3, 1]])
 
@@ -135,13 +135,13 @@ def jammed_at(landscape, point):
 
 def test_walls_and_kinks_are_rough_and_a_smooth_axis_is_not():
     landscape = Landscape(lambda x: np.where(x[:, 0] < 1e-9, -9 * np.abs(x[:, 1]), -np.inf), 3)
-    task = find_rough(jammed_at(landscape, [0, 0, 0]), np.ones(3), np.zeros(3, bool))
+    task = find_nonsmooth(jammed_at(landscape, [0, 0, 0]), np.ones(3), np.zeros(3, bool))
     assert landscape.run(task).tolist() == [True, True, False]
 
 
 def test_calls_that_run_out_are_not_taken_for_walls():
     landscape = tilted()
-    task = find_rough(jammed_at(landscape, [1, 1, 1]), np.ones(3), np.zeros(3, bool))
+    task = find_nonsmooth(jammed_at(landscape, [1, 1, 1]), np.ones(3), np.zeros(3, bool))
     assert not landscape.run(counted(task, Tally(), limit=5)).any()
 
 

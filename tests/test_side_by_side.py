@@ -26,7 +26,7 @@ from solvers import POINTS, healthy, solving, workers_for
 from threadpoolctl import threadpool_info
 
 from pymc_paim import PAIM
-from pymc_paim._workers import belongings, deadlock, graphs, processes, timing
+from pymc_paim._workers import deadlock, graphs, processes, resources, timing
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks")
 MANY = np.random.default_rng(0).normal(size=(1500, 1))
@@ -249,7 +249,7 @@ def test_an_initializer_is_found_where_python_3_14_keeps_it():
     with ThreadPoolExecutor(2, "solver") as pool:
         vars(pool).pop("_initializer", None)
         pool._create_worker_context = lambda: SimpleNamespace(initializer=print, initargs=(3,))
-        assert belongings.pool_arguments(pool) == (2, "solver", print, (3,))
+        assert resources.pool_arguments(pool) == (2, "solver", print, (3,))
 
 
 def test_a_pool_whose_settings_have_moved_is_not_rebuilt_without_them():

@@ -178,17 +178,16 @@ def together(tasks: Sequence[Task[Result]]) -> Task[list[Result]]:
 
 def counted(task: Task[Result], tally: Tally, limit: int | None = None) -> Task[Result]:
     """Count a task's calls. Points that would pass ``limit`` are skipped, not evaluated."""
-    answer: Any = None
-    while True:
-        try:
-            points = task.send(answer)
-        except StopIteration as stop:
-            return stop.value
+
+    def ask(points: np.ndarray) -> Task[Evaluated]:
         room = len(points) if limit is None else max(0, limit - tally.calls)
         answer = yield points[:room]
         tally.add(answer)
         if room < len(points):
-            answer = Evaluated.join([answer, Evaluated.skipped(points[room:])])
+            return Evaluated.join([answer, Evaluated.skipped(points[room:])])
+        return answer
+
+    return translated(task, ask)
 
 
 def translated(task: Task[Result], ask: Callable[[np.ndarray], Task[Evaluated]]) -> Task[Result]:

@@ -221,8 +221,8 @@ class PAIM(ChainStart, BlockedStep):
         if self._stepper is None:
             with interrupts.delivered():
                 self._stepper = self._begin(point)
-        standing, output = self._stepper.standing, self._output
-        if output.position == len(output.stats) or not (self.tune or standing.frozen):
+        stepped, output = self._stepper.stepped, self._output
+        if output.position == len(output.stats) or not (self.tune or stepped.frozen):
             with interrupts.delivered():
                 self._refill(self._stepper, point)
         values = {name: block[output.position, ...] for name, block in output.points.items()}
@@ -231,14 +231,14 @@ class PAIM(ChainStart, BlockedStep):
         )
         output.position += 1
         stats.shown_rate = stats[self._names["acceptance_rate"]]
-        if standing.frozen:
+        if stepped.frozen:
             kept = output.kept_steps = output.kept_steps + 1
             output.acceptance += stats.shown_rate
             stats.shown_rate = output.acceptance / kept
             if last := output.lengths is not None and kept == output.lengths.draws:
                 self._workers.pause()  # so that no idle process outlives ``pm.sample``
             if (kept == 1 or is_due(kept) or last) and len(output.kept) > output.checked:
-                tally, output.checked = standing.run.tally, len(output.kept)
+                tally, output.checked = stepped.run.tally, len(output.kept)
                 try:
                     text = new_problems(output.kept, tally, self._workers, output.reported)
                 except Exception as error:  # a check must not cost the chain its draws
@@ -280,7 +280,7 @@ class PAIM(ChainStart, BlockedStep):
         output, target = self._output, self._workers.target
         points, stats = stepper.next_block(point, self.tune)
         carried = np.zeros((len(COLUMNS), len(stats["lp"])))
-        if points is not None and stepper.standing.frozen:
+        if points is not None and stepper.stepped.frozen:
             output.kept.append(stats)
             output.record = output.record or self._pack(stepper)
             carried = output.record.rows(points).T
@@ -291,27 +291,27 @@ class PAIM(ChainStart, BlockedStep):
 
     def _pack(self, stepper: Stepper) -> PoolRecord:
         """Move what the warm-up left into the record for the plots."""
-        run, draws = stepper.standing.run, (self._output.lengths or USUAL_LENGTHS).draws
+        run, draws = stepper.stepped.run, (self._output.lengths or USUAL_LENGTHS).draws
         record = PoolRecord.of(shrinking_groups(run, self._workers.target, room(draws)), draws)
         run.warmups[0].history, run.outcomes[0].batches = [], []
         return record
 
     @property
     def _progress(self) -> dict[str, Any]:
-        standing = None if self._stepper is None else to_stored(self._stepper.standing)
+        stepped = None if self._stepper is None else to_stored(self._stepper.stepped)
         record = self._output.record
         output = vars(self._output) | {"record": record and vars(record)}
-        return {"standing": standing, "names": list(self._names), **output}
+        return {"standing": stepped, "names": list(self._names), **output}
 
     @_progress.setter
     def _progress(self, saved: dict[str, Any]) -> None:
         saved = upgrade_progress(saved, list(self._names))
-        standing, record = saved.pop("standing"), saved.pop("record")
+        stepped, record = saved.pop("standing"), saved.pop("record")
         self._output, self._stepper = Output(**saved, record=record and PoolRecord(**record)), None
-        if standing is not None:
+        if stepped is not None:
             lengths = self._output.lengths
             self._stepper = Stepper(self._workers, self._settings, lengths, self._concern)
-            self._stepper.standing = from_stored(standing)
+            self._stepper.stepped = from_stored(stepped)
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:

@@ -15,7 +15,7 @@ from pymc_paim._engine.run.budget import BURN_IN_PART, FEWEST_WARMUP_CALLS
 from pymc_paim._engine.run.follow import Follower, chain_beside_others
 from pymc_paim._engine.run.run import Run
 from pymc_paim._engine.run.settings import Settings
-from pymc_paim._engine.run.standing import Standing
+from pymc_paim._engine.run.stepped import SteppedRun
 from pymc_paim._engine.tasks import Evaluated, Task, counted, points_of
 from pymc_paim._frontends.statistics import TOTALS, idle_statistics, search_statistics, statistics
 from pymc_paim._frontends.watch import Concern, Heartbeat
@@ -50,7 +50,7 @@ class Stepper:
         self._target, self._planned = workers.target, lengths or USUAL_LENGTHS
         self._task: Task[None] | None = None
         self._request = np.empty(0)
-        self.standing: Standing
+        self.stepped: SteppedRun
 
     def begin(self, rng: np.random.Generator, starts: np.ndarray, max_calls: int | None) -> None:
         """Start a new chain, or refuse a cap that its draws would not fit under."""
@@ -66,32 +66,32 @@ class Stepper:
                 )
             if not self._target.is_whole:  # the pool may have to be warmed up again
                 reserved += min((max_calls - needed) // 2, max_calls - needed - FEWEST_WARMUP_CALLS)
-        self.standing = Standing(Run.start(rng, self._settings, 1, 1, max_calls, reserved), starts)
+        self.stepped = SteppedRun(Run.start(rng, self._settings, 1, 1, max_calls, reserved), starts)
 
     def next_block(self, point: Point, tuning: bool) -> Block:
         """The next draws, warming up first if need be."""
-        standing, target = self.standing, self._target
+        stepped, target = self.stepped, self._target
         target.fixed = target.others.flatten(point)
-        fresh = not standing.run.chains
+        fresh = not stepped.run.chains
         if fresh and self._warm_up(point, pausing=tuning and target.is_whole):
             self._start_chain()
-        if not (tuning or standing.frozen):
+        if not (tuning or stepped.frozen):
             self._freeze()
         if not target.is_whole:
             return self._draw_beside_others(point, fresh)
-        if standing.frozen:
+        if stepped.frozen:
             return self._keep()
-        if standing.burn_in:
-            return self._burn(min(standing.burn_in, self._block_calls, USUAL_LENGTHS.tune))
-        return None, idle_statistics(standing.run, target, sum(map(_calls, standing.partial)))
+        if stepped.burn_in:
+            return self._burn(min(stepped.burn_in, self._block_calls, USUAL_LENGTHS.tune))
+        return None, idle_statistics(stepped.run, target, sum(map(_calls, stepped.partial)))
 
     @property
     def _chain(self) -> Chain | LocalChain:
-        return self.standing.run.chains[0]
+        return self.stepped.run.chains[0]
 
     @property
     def _block_calls(self) -> int:
-        slow = self.standing.run.max_calls is not None
+        slow = self.stepped.run.max_calls is not None
         return SLOW_BLOCK_CALLS * self._workers.slots if slow else BLOCK_CALLS
 
     def _fewest_calls(self, tune: int, draws: int) -> int:
@@ -103,17 +103,17 @@ class Stepper:
         return tasks.run(task, self._evaluate)
 
     def _evaluate(self, request: np.ndarray) -> Evaluated:
-        self._concern.check(self.standing.run, self._target)
+        self._concern.check(self.stepped.run, self._target)
         return self._workers.evaluate(request)
 
     def _warm_up(self, point: Point, pausing: bool) -> bool:
         """Go on to the end or, if ``pausing``, for one tuning draw. Returns whether it ended."""
-        standing, heartbeat = self.standing, Heartbeat()
-        run, partial = standing.run, standing.partial
+        stepped, heartbeat = self.stepped, Heartbeat()
+        run, partial = stepped.run, stepped.partial
         # A task that an error or Ctrl-C broke off is dropped, and replayed if the chain goes on.
         task, self._task = self._task, None
         if task is None:
-            space = replace(self._target.space([point]), starts=standing.starts)
+            space = replace(self._target.space([point]), starts=stepped.starts)
             task = run.warm_up(0, self._settings, space)
             if not self._send(task, None):
                 return True
@@ -151,10 +151,10 @@ class Stepper:
         return True
 
     def _start_chain(self) -> None:
-        standing, run, planned = self.standing, self.standing.run, self._planned
+        stepped, run, planned = self.stepped, self.stepped.run, self._planned
         if not self._target.is_whole:
             run.chains = [chain_beside_others(run.rng, run.outcomes[0], self._settings)]
-            standing.follower = Follower.after(run.outcomes[0])
+            stepped.follower = Follower.after(run.outcomes[0])
             return
         self._run(run.start_chains(self._settings))
         if isinstance(self._chain, LocalChain):  # the last window of its warm-up was its burn-in
@@ -162,46 +162,46 @@ class Stepper:
         # Its length does not depend on how many tuning draws the warm-up took.
         spare = run.calls_left - self._fewest_calls(0, planned.draws)
         most = min(spare, BURN_IN_PART * (run.max_calls or math.inf))
-        standing.burn_in = int(max(0, min(planned.tune, most)))
+        stepped.burn_in = int(max(0, min(planned.tune, most)))
 
     def _burn(self, count: int) -> Block:
         """Tuning draws from a finished pool are only burn-in, so each is one transition."""
         assert isinstance(self._chain, Chain)
         light = replace(self._chain, plan=Plan(1))
-        draws = self._run(counted(light.advance(count), self.standing.run.sampling))
+        draws = self._run(counted(light.advance(count), self.stepped.run.sampling))
         self._chain.current = light.current
-        self.standing.burn_in -= count
+        self.stepped.burn_in -= count
         return draws.points, self._statistics(draws, light)
 
     def _freeze(self) -> None:
         """Fix the proposal and the transitions for the kept draws."""
-        standing = self.standing
-        if standing.burn_in:
-            self._burn(standing.burn_in)
-        if standing.follower is None:
-            standing.run.fit_to_cap(self._settings, self._planned.draws, binding=True)
+        stepped = self.stepped
+        if stepped.burn_in:
+            self._burn(stepped.burn_in)
+        if stepped.follower is None:
+            stepped.run.fit_to_cap(self._settings, self._planned.draws, binding=True)
         else:
-            standing.follower.refit(self._chain, self._settings)
+            stepped.follower.refit(self._chain, self._settings)
             self._fit_beside_others(self._planned.draws)
-        standing.follower, standing.frozen = None, True
+        stepped.follower, stepped.frozen = None, True
 
     def _keep(self) -> Block:
-        standing = self.standing
+        stepped = self.stepped
         count, left = self._block_calls // self._chain.plan.transitions, self._planned.draws
-        if standing.kept < left:
-            count = min(count, left - standing.kept)
-        count = standing.run.affordable(max(1, count))
+        if stepped.kept < left:
+            count = min(count, left - stepped.kept)
+        count = stepped.run.affordable(max(1, count))
         if count < 1:
             raise self._cap_reached()
-        (draws,) = self._run(standing.run.advance(count))
-        standing.kept += count
+        (draws,) = self._run(stepped.run.advance(count))
+        stepped.kept += count
         return draws.points, self._statistics(draws, self._chain)
 
     def _draw_beside_others(self, point: Point, fresh: bool) -> Block:
         """One draw, from a point whose density the other steps have changed."""
-        standing, run, chain = self.standing, self.standing.run, self._chain
-        tuning_left = max(0, self._planned.tune - standing.tuned)
-        if not standing.frozen:
+        stepped, run, chain = self.stepped, self.stepped.run, self._chain
+        tuning_left = max(0, self._planned.tune - stepped.tuned)
+        if not stepped.frozen:
             self._fit_beside_others(tuning_left + self._planned.draws)
         if run.calls_left <= chain.most_calls(1):
             raise self._cap_reached()
@@ -211,22 +211,22 @@ class Stepper:
         chain.current = state
         (draws,) = self._run(run.advance(1))
         stats = self._statistics(draws, chain)
-        if standing.follower is not None:
-            standing.tuned += 1
+        if stepped.follower is not None:
+            stepped.tuned += 1
             spare = run.calls_left - self._fewest_calls(tuning_left, self._planned.draws)
-            self._follow(standing.follower, draws, point, spare)
+            self._follow(stepped.follower, draws, point, spare)
             stats["lp"] = self._chain.current.log_density
         return self._chain.current.points, stats
 
     def _fit_beside_others(self, draws: int) -> None:
-        if self.standing.run.max_calls is not None:
+        if self.stepped.run.max_calls is not None:
             saved = self._chain.most_calls(1) - self._chain.plan.most_transitions
-            each = int(self.standing.run.calls_left - saved) // max(draws, 1) - 1
+            each = int(self.stepped.run.calls_left - saved) // max(draws, 1) - 1
             self._chain.plan = self._chain.plan.within(max(1, each))
 
     def _follow(self, follower: Follower, draws: Draws, point: Point, spare: float) -> None:
         """Adapt to a tuning draw. This may move the chain."""
-        run, heartbeat = self.standing.run, Heartbeat()
+        run, heartbeat = self.stepped.run, Heartbeat()
 
         def evaluate(points: np.ndarray) -> Evaluated:
             heartbeat.beat(run.tally.calls)
@@ -242,7 +242,7 @@ class Stepper:
                 run.chains = [chain_beside_others(run.rng, run.outcomes[0], self._settings)]
 
     def _statistics(self, draws: Draws, chain: Chain | LocalChain) -> dict[str, np.ndarray]:
-        run = self.standing.run
+        run = self.stepped.run
         stats = statistics(draws, chain, run, self._target)
         tally = run.tally
         for name, kind in TOTALS.items():
@@ -253,7 +253,7 @@ class Stepper:
 
     def _cap_reached(self) -> ValueError:
         return ValueError(
-            f"The chain has used up max_calls={self.standing.run.max_calls:,}, and was asked for "
+            f"The chain has used up max_calls={self.stepped.run.max_calls:,}, and was asked for "
             "another draw. Raise max_calls, or take fewer draws."
         )
 

@@ -30,26 +30,26 @@ HULL_POINTS_LOG = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Lesson:
+class TrainingSet:
     """Examples to fit to, and others to judge by."""
 
-    seen: Examples
-    unseen: Examples
+    training: Examples
+    validation: Examples
 
     def judge(self, mixture: Mixture) -> tuple[float, float]:
         """The loss and the divergence on the unseen examples."""
-        unseen = self.unseen
+        validation = self.validation
         light = Mixture(mixture.shares, [shape.with_tails(np.inf) for shape in mixture.shapes])
-        if not unseen.is_guarded:
-            values = light.log_density(unseen.points)
-            return unseen.loss(values), unseen.divergence(values)
+        if not validation.is_guarded:
+            values = light.log_density(validation.points)
+            return validation.loss(values), validation.divergence(values)
         guard = mixture.widened(1.0, GUARD_DOF).with_total(GUARD_SHARE)
         own, lighter = (
-            Mixture.join([part.with_total(1 - GUARD_SHARE), guard]).log_density(unseen.points)
+            Mixture.join([part.with_total(1 - GUARD_SHARE), guard]).log_density(validation.points)
             for part in (mixture, light)
         )
         # Tails that are heavy only for safety are no misfit that more work could remove.
-        return unseen.loss(own), min(unseen.divergence(own), unseen.divergence(lighter))
+        return validation.loss(own), min(validation.divergence(own), validation.divergence(lighter))
 
     def overlap(self, mixture: Mixture) -> tuple[float, float]:
         """The log integral of the root of the target times this, up to a constant, and its ESS.
@@ -59,14 +59,14 @@ class Lesson:
         """
         terms = [
             (part.log_target + mixture.log_density(part.points)) / 2 - part.log_source
-            for part in (self.seen, self.unseen)
+            for part in (self.training, self.validation)
         ]
         total, squares = (logsumexp(power * np.concatenate(terms)) for power in (1, 2))
         return float(total), float(np.exp(2 * total - squares))
 
     def fit(self, start: Transport, envelope: Ellipsoid, rival: float) -> Shape:
         """The shape that learning leads to. It is an ellipsoid if no bend has proved its worth."""
-        transport, d = learn(start, self.seen, self.unseen, rival), len(envelope.centre)
+        transport, d = learn(start, self.training, self.validation, rival), len(envelope.centre)
         used = [layer for layer in transport.layers if not layer.is_idle]
         shape: Shape = Bent(transport, Ellipsoid(np.zeros(d), np.eye(d), np.inf), envelope)
         tails = np.array(TAILS)
@@ -78,7 +78,7 @@ class Lesson:
             tails = np.minimum(tails, 1)
         shapes = [
             shape.with_tails(
-                max(HEAVIEST, min(tail * largest_dof(d), len(self.seen) / POINTS_A_DOF))
+                max(HEAVIEST, min(tail * largest_dof(d), len(self.training) / POINTS_A_DOF))
             )
             for tail in tails.tolist()
         ]

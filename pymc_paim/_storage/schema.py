@@ -16,7 +16,7 @@ from pymc_paim._engine import pool, tasks
 from pymc_paim._engine.kernel import batch, chain, outcome, plan
 from pymc_paim._engine.kernel.local import chain as local_chain
 from pymc_paim._engine.kernel.local import ensemble, kernel, symmetry
-from pymc_paim._engine.run import follow, replay, run, standing
+from pymc_paim._engine.run import follow, replay, run, stepped
 from pymc_paim._engine.warmup import adaptation
 from pymc_paim._engine.warmup.archive import Archive
 from pymc_paim._engine.warmup.search import findings
@@ -49,7 +49,10 @@ RUN_TYPES: dict[str, type] = {
     "Symmetry": symmetry.Symmetry,
 }
 # In the step method's ``sampling_state``, and never in a checkpoint.
-STEP_TYPES: dict[str, type] = {"step.Standing": standing.Standing, "step.Follower": follow.Follower}
+STEP_TYPES: dict[str, type] = {
+    "step.Standing": stepped.SteppedRun,
+    "step.Follower": follow.Follower,
+}
 
 _CLASSES = RUN_TYPES | SHAPE_TYPES | STEP_TYPES
 _NAMES = {kind: name for name, kind in _CLASSES.items()}

@@ -10,10 +10,10 @@ import numpy as np
 
 from pymc_paim._target.density import Density
 from pymc_paim._workers import processes, remote
-from pymc_paim._workers.belongings import Belongings
 from pymc_paim._workers.graphs import opaque_ops
 from pymc_paim._workers.pickling import copier, pack
 from pymc_paim._workers.remote import Isolation, Parcel, Resident
+from pymc_paim._workers.resources import HeldResources
 
 # For an executor that does not tell its size. Too many only makes the chunks smaller.
 ASSUMED_SLOTS = 64
@@ -75,7 +75,7 @@ class LocalProcesses(Backend):
 
     def __init__(self, cores: int, density: Density, isolation: Isolation | None) -> None:
         super().__init__(None, None, isolation)
-        reason = processes.why_not_fork(Belongings(density))
+        reason = processes.why_not_fork(HeldResources(density))
         if reason is None:
             # A fork inherits the compiled model, so it starts at once and pickles nothing.
             arguments = os.getpid(), self.key, density

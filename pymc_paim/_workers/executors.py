@@ -17,11 +17,11 @@ from pymc_paim._target.target import Target
 from pymc_paim._workers import backends, deadlock, failures, graphs, interrupts, openmp, processes
 from pymc_paim._workers.audit import Audit
 from pymc_paim._workers.backends import LocalProcesses
-from pymc_paim._workers.belongings import Belongings
 from pymc_paim._workers.chunks import Backlog, Piece
 from pymc_paim._workers.dispatch import Dispatch
 from pymc_paim._workers.remote import Isolation
 from pymc_paim._workers.replies import Reply, Values
+from pymc_paim._workers.resources import HeldResources
 from pymc_paim._workers.siblings import Siblings
 from pymc_paim._workers.timing import SLOW_CALL, Timing
 
@@ -126,7 +126,7 @@ class Workers:
             if self._cores in (None, 1) and not self._isolated:
                 if self._siblings.exist:  # pm.sample may have forked this process
                     with processes.starting():
-                        Belongings(density).renew_pools()
+                        HeldResources(density).renew_pools()
                     if self._opaque:
                         deadlock.watch_this_chain()
                 return
@@ -371,7 +371,7 @@ class Workers:
         return False
 
     def _can_fork(self) -> bool:
-        return processes.why_not_fork(Belongings(self.target.density)) is None
+        return processes.why_not_fork(HeldResources(self.target.density)) is None
 
     def _start_processes(self, cores: int) -> None:
         isolation = Isolation(self._timeout) if self._opaque or self._isolated else None

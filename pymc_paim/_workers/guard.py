@@ -14,11 +14,11 @@ import numpy as np
 from pymc_paim._engine.tasks import CRASHED, TIMED_OUT, points_of
 from pymc_paim._target.density import Density
 from pymc_paim._workers import processes, runner
-from pymc_paim._workers.belongings import Belongings
 from pymc_paim._workers.calling import compiler
 from pymc_paim._workers.deadlock import LOST_THREADS, Lookout
 from pymc_paim._workers.pickling import pack
 from pymc_paim._workers.replies import Failure, Loss, Reply, Values
+from pymc_paim._workers.resources import HeldResources
 
 # A process's first call may import, read tables or compile. It gets this long on top of the limit,
 # until one has shown what it needs, or this many have used it up in vain.
@@ -45,7 +45,7 @@ class Guard:
 
     def __init__(self, density: Density, timeout: float | None, reject: bool) -> None:
         self._density, self._timeout, self._reject = density, timeout or math.inf, reject
-        self._belongings, self._parcel = Belongings(density), b""
+        self._belongings, self._parcel = HeldResources(density), b""
         self._process: Any = None
         self._connection: Any = None
         self._kill: Any = None

@@ -15,7 +15,7 @@ from pytensor.graph import Op
 
 from pymc_paim._target.calls import is_users_op
 from pymc_paim._target.density import Density
-from pymc_paim._workers.belongings import pool_arguments
+from pymc_paim._workers.resources import pool_arguments
 
 
 def pack(density: Density, reason: str | None = None) -> bytes:

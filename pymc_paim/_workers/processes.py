@@ -15,14 +15,14 @@ from typing import Any
 import numba
 import psutil
 
-from pymc_paim._workers.belongings import Belongings
+from pymc_paim._workers.resources import HeldResources
 
 # The system libraries of macOS do not survive a fork, and Windows has none.
 SYSTEM_FORKS = sys.platform == "linux"
 SECONDS_BETWEEN_LOOKS_AT_PARENT = 0.5
 
 
-def why_not_fork(belongings: Belongings | None = None) -> str | None:
+def why_not_fork(resources: HeldResources | None = None) -> str | None:
     """The reason why a child must be a fresh process, if there is one."""
     if not SYSTEM_FORKS:
         return "that is unsafe on this system"
@@ -30,12 +30,12 @@ def why_not_fork(belongings: Belongings | None = None) -> str | None:
     bridge = sys.modules.get("jax._src.xla_bridge")
     if "jax" in sys.modules and getattr(bridge, "backends_are_initialized", lambda: True)():
         return "JAX has started its threads"
-    if belongings is None:
+    if resources is None:
         return None
     with contextlib.suppress(ValueError):  # until Numba has loaded parallel code
-        if belongings.is_opaque and numba.threading_layer() == "omp":
+        if resources.is_opaque and numba.threading_layer() == "omp":
             return "Numba has started OpenMP's threads"
-    return belongings.obstacle and f"the model holds {belongings.obstacle}"
+    return resources.obstacle and f"the model holds {resources.obstacle}"
 
 
 def context(fork: bool) -> Any:

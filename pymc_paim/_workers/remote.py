@@ -10,12 +10,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_paim._target.density import Density
-from pymc_paim._workers.belongings import Belongings
 from pymc_paim._workers.calling import call, compiler, single_threaded
 from pymc_paim._workers.graphs import keeps_state
 from pymc_paim._workers.guard import Guard
 from pymc_paim._workers.processes import why_not_fork
 from pymc_paim._workers.replies import Failure, Reply
+from pymc_paim._workers.resources import HeldResources
 
 # A long-lived worker forgets all but this many of the models that came with its jobs.
 MOST_MODELS = 4
@@ -34,8 +34,8 @@ class Parcel:
 
     def open(self) -> Density:
         density = pickle.loads(self.pickled)
-        if self.origin != _this_process() and (belongings := Belongings(density)).is_opaque:
-            belongings.reseed()
+        if self.origin != _this_process() and (resources := HeldResources(density)).is_opaque:
+            resources.reseed()
         return density
 
 
@@ -108,7 +108,7 @@ class Resident:
             return self._idle_guards.pop()
         self._give_back(density := self._borrow())
         if self._can_fork is None:
-            self._can_fork = why_not_fork(Belongings(density)) is None
+            self._can_fork = why_not_fork(HeldResources(density)) is None
         if not (isolation.always or self._can_fork):
             return None
         self._guards.append(guard := Guard(density, isolation.timeout, density.reject_errors))

@@ -12,9 +12,9 @@ from numba.core import event
 
 from pymc_paim._target.density import Density
 from pymc_paim._workers import processes
-from pymc_paim._workers.belongings import Belongings
 from pymc_paim._workers.calling import call, single_threaded
 from pymc_paim._workers.replies import Failure
+from pymc_paim._workers.resources import HeldResources
 
 READY, COMPILING, COMPILED, INTERRUPTED = "ready", "compiling", "compiled", "interrupted"
 
@@ -39,7 +39,7 @@ class CompilerWatch(event.Listener):
                 self._connection.send(message)
 
 
-def serve(connection: Any, parent: int, model: tuple[Density, Belongings] | bytes) -> None:
+def serve(connection: Any, parent: int, model: tuple[Density, HeldResources] | bytes) -> None:
     """Load the model, inherited or pickled, and answer each list of batches batch by batch."""
     code = 1
     try:
@@ -71,15 +71,15 @@ def serve(connection: Any, parent: int, model: tuple[Density, Belongings] | byte
         os._exit(code)  # without waiting for a solver's threads
 
 
-def _load(model: tuple[Density, Belongings] | bytes) -> Density:
+def _load(model: tuple[Density, HeldResources] | bytes) -> Density:
     if isinstance(model, bytes):
         density = pickle.loads(model)
         density.compile()
-        belongings = Belongings(density)
+        resources = HeldResources(density)
     else:
-        density, belongings = model
-        belongings.renew_pools()
-    belongings.reseed()
+        density, resources = model
+        resources.renew_pools()
+    resources.reseed()
     return density
 
 

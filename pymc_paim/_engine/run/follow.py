@@ -17,7 +17,7 @@ from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Task, spawn
 from pymc_paim._engine.warmup.adaptation import Outcome, Warmup
 from pymc_paim._engine.warmup.fit.members import make_pool, refit_members
-from pymc_paim._engine.warmup.fit.walkers import adjust_step
+from pymc_paim._engine.warmup.fit.particles import adjust_step
 from pymc_paim._engine.warmup.patience import MANY_DIMENSIONS
 from pymc_paim._proposals.ellipsoid_fit import largest_dof
 from pymc_paim._proposals.mixture import Mixture

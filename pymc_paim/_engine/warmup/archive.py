@@ -1,11 +1,10 @@
 """The evaluated points that a warm-up remembers."""
 
 from collections import deque
-from typing import Any
 
 import numpy as np
 
-from pymc_paim._engine.tasks import Evaluated, Result, Task
+from pymc_paim._engine.tasks import Evaluated, Result, Task, translated
 
 # The most coordinates held among the recent points: 16 MB.
 MOST_NUMBERS = 2_000_000
@@ -55,12 +54,11 @@ class Archive:
 
     def watching(self, task: Task[Result]) -> Task[Result]:
         """The same task, with its answers added on their way, but for those along trajectories."""
-        answer: Any = None
-        while True:
-            try:
-                points = task.send(answer)
-            except StopIteration as stop:
-                return stop.value
+
+        def ask(points: np.ndarray) -> Task[Evaluated]:
             answer = yield points
             if answer.gradient is None:
                 self.add(answer)
+            return answer
+
+        return translated(task, ask)

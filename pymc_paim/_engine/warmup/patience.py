@@ -124,7 +124,7 @@ class Patience:
         if self.space.dimension > MAP_DIMENSIONS and self.space.find_gradient():
             self._give_up(pool, acceptance)
 
-    def review_annealing(self, calls: int) -> None:
+    def review_tempering(self, calls: int) -> None:
         """``calls`` have gone into annealing so far."""
         if not self._is_patient() and (calls > self.search_calls or self._prefers_moves()):
             self._give_up()

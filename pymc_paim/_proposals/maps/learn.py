@@ -21,28 +21,35 @@ USEFUL_PART, USEFUL_GAIN = 0.05, 0.005
 CLEAR_GAIN = 0.8
 
 
-def learn(start: Transport, seen: Examples, unseen: Examples, rival: float = np.inf) -> Transport:
+def learn(
+    start: Transport, training: Examples, validation: Examples, rival: float = np.inf
+) -> Transport:
     """The map on the way from ``start`` that does best on the unseen examples.
 
     It gives up once it is gaining too slowly to get under the divergence of a ``rival``.
     """
     fixed = start.layers[: start.fixed]
     if fixed:
-        seen, unseen = (examples.through(Transport(fixed)) for examples in (seen, unseen))
+        training, validation = (
+            examples.through(Transport(fixed)) for examples in (training, validation)
+        )
     layers = cast(list[Layer], start.layers[start.fixed :])
-    trial = Trial(layers, seen).eased(seen).descended(4)
-    most = min(MOST_PARAMETERS, len(seen) / POINTS_A_PARAMETER)
+    trial = Trial(layers, training).eased(training).descended(4)
+    most = min(MOST_PARAMETERS, len(training) / POINTS_A_PARAMETER)
     if trial.size > most / 2:
         trial = trial.pruned().descended(2)
-    best, idle = Trial(trial.layers, unseen), 0
+    best, idle = Trial(trial.layers, validation), 0
     for left in reversed(range(max(1, min(MOST_PASSES, PARAMETER_PASSES // trial.size)))):
         if trial.divergence < USEFUL_GAIN or trial.size > most:
             break
-        trial = trial.eased(seen)
+        trial = trial.eased(training)
         best = Trial(
-            best.layers, replace(unseen, power=trial.examples.power, anchor=trial.examples.anchor)
+            best.layers,
+            replace(validation, power=trial.examples.power, anchor=trial.examples.anchor),
         )
-        grown = trial.extended(int(min(4 * seen.points.shape[1] + 8, (most - trial.size) / 2 + 1)))
+        grown = trial.extended(
+            int(min(4 * training.points.shape[1] + 8, (most - trial.size) / 2 + 1))
+        )
         if grown is trial:
             break
         previous, trial = trial.divergence, grown.descended(5).pruned().descended(1)

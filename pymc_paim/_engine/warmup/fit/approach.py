@@ -9,12 +9,12 @@ from pymc_paim._engine.kernel.batch import Batch
 from pymc_paim._engine.kernel.weights import Quality, is_sticky, normalise, resample
 from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.tasks import Task
-from pymc_paim._engine.warmup.fit.anneal import is_near
 from pymc_paim._engine.warmup.fit.context import Fit
 from pymc_paim._engine.warmup.fit.members import favour_small, make_pool, refit_members
-from pymc_paim._engine.warmup.fit.settle import CROOKED, FAVOUR, Settling
+from pymc_paim._engine.warmup.fit.particles import POSTERIOR, Particles
+from pymc_paim._engine.warmup.fit.settle import FAVOUR, POOR_ENOUGH_FOR_MAPS, Settling
 from pymc_paim._engine.warmup.fit.slicing import skew
-from pymc_paim._engine.warmup.fit.walkers import POSTERIOR, Walkers
+from pymc_paim._engine.warmup.fit.smc import is_near
 from pymc_paim._engine.warmup.search.findings import Findings
 from pymc_paim._proposals.mixture import Mixture
 
@@ -39,37 +39,39 @@ WIDEST_SPAN = 4.0
 NARROWEST = 0.2
 
 
-def approach(fit: Fit, pool: Pool, findings: Findings, must: bool) -> Task[Settling | None]:
-    """A pool ready to settle. None if this way fails, unless it ``must`` do for want of another."""
-    warmup, memory, d = fit.warmup, fit.memory, fit.space.dimension
+def approach(fit: Fit, pool: Pool, findings: Findings, is_only_way: bool) -> Task[Settling | None]:
+    """A pool ready to settle. None if this way fails, unless it is the only way."""
+    warmup, amis, d = fit.warmup, fit.amis, fit.space.dimension
     batch = yield from fit.draw(_with_halos(pool, findings.reference.scale), fit.batch)
     quality = Quality.of(batch.log_weights)
     fit.record(pool, quality)
     wanted = max(WEIGHTS_ENOUGH ** max(1, d / FEW_DIMENSIONS), FEWEST_EFFECTIVE / quality.count)
-    if quality.ess_per_transition < CROOKED:
+    if quality.ess_per_transition < POOR_ENOUGH_FOR_MAPS:
         pool = yield from skew(fit, pool)
     straight = not pool.members.is_bent.any()
     if straight and quality.efficiency >= wanted:
-        sample, weights = memory.weigh()
+        sample, weights = amis.weigh()
         members = fit.closer(pool.members, refit_members(pool.members, sample.points, weights, 3))
-        if warmup.thrifty and quality.ess_per_transition < CROOKED:
-            members = fit.bender.bend(members, *memory.examples(POSTERIOR))
+        if warmup.thrifty and quality.ess_per_transition < POOR_ENOUGH_FOR_MAPS:
+            members = fit.map_fitter.bend(members, *amis.examples(POSTERIOR))
         pool = make_pool(favour_small(members, FAVOUR), pool.bulk)
-    elif straight and not (must or warmup.thrifty) and is_near(findings.reference, fit.space):
+    elif (
+        straight and not (is_only_way or warmup.thrifty) and is_near(findings.reference, fit.space)
+    ):
         return None  # a few steps of annealing take less time than one map
     else:
         pool, quality = yield from _regress(fit, pool, quality)
-        candidates, log_weights = memory.log_weights()
+        candidates, log_weights = amis.log_weights()
         shortfall = candidates.log_density - pool.proposal.log_density(candidates.points)
         unexplained = normalise(log_weights) @ is_sticky(shortfall, quality.log_evidence)
         failed = quality.acceptance < USABLE or unexplained > UNEXPLAINED_MASS
-        if not must and (failed or _leaves_out(pool, findings, quality.log_evidence)):
+        if not is_only_way and (failed or _leaves_out(pool, findings, quality.log_evidence)):
             return None
-    sample, weights = memory.weigh()
+    sample, weights = amis.weigh()
     if not len(sample):
         return None
-    settling = Settling(fit, pool, Walkers(sample[resample(warmup.rng, weights, fit.walkers)]))
-    settling.progress.add(quality, settling.walkers.states)
+    settling = Settling(fit, pool, Particles(sample[resample(warmup.rng, weights, fit.particles)]))
+    settling.progress.add(quality, settling.particles.states)
     return settling
 
 
@@ -110,9 +112,9 @@ def _regress(fit: Fit, pool: Pool, quality: Quality) -> Task[tuple[Pool, Quality
             break
         if not pool.members.is_bent.any() or len(fit.acceptances) > 1:  # slices get one trial
             fit.patience.before_map(pool, quality.acceptance)
-        fit.bender.wake()
-        members = _narrowed(pool.members, fit.memory.batches[-1])
-        pool = make_pool(fit.bender.bend(members, *fit.memory.examples(POSTERIOR)), pool.bulk)
+        fit.map_fitter.wake()
+        members = _narrowed(pool.members, fit.amis.batches[-1])
+        pool = make_pool(fit.map_fitter.bend(members, *fit.amis.examples(POSTERIOR)), pool.bulk)
         batch = yield from fit.draw(pool.proposal, fit.batch)
         quality = Quality.of(batch.log_weights)
         fit.record(pool, quality)

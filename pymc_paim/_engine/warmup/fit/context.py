@@ -11,16 +11,16 @@ from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Task
 from pymc_paim._engine.warmup.adaptation import Warmup
-from pymc_paim._engine.warmup.fit.bend import Bender
-from pymc_paim._engine.warmup.fit.memory import Memory
-from pymc_paim._engine.warmup.fit.walkers import POSTERIOR
+from pymc_paim._engine.warmup.fit.amis import AmisSample
+from pymc_paim._engine.warmup.fit.maps import MapFitter
+from pymc_paim._engine.warmup.fit.particles import POSTERIOR
 from pymc_paim._engine.warmup.patience import Patience
 from pymc_paim._engine.warmup.search.findings import Findings
 from pymc_paim._proposals.maps.starts import Structure
 from pymc_paim._proposals.mixture import Mixture
 
 # Walkers, and candidates in a batch: at the least, and for each dimension.
-WALKERS, WALKERS_A_DIMENSION = 500, 10
+PARTICLES, PARTICLES_A_DIMENSION = 500, 10
 BATCH, BATCH_A_DIMENSION = 1000, 60
 # What is left of a budget pays for this many sweeps of the walkers, or this many batches.
 SWEEPS_IN_BUDGET, BATCHES_IN_BUDGET = 30, 6
@@ -37,9 +37,9 @@ class Fit:
     ----------
     warmup : Warmup
     space : Space
-    bender : Bender
-    memory : Memory
-    walkers, batch : int
+    map_fitter : MapFitter
+    amis : AmisSample
+    particles, batch : int
         The number of walkers, and of candidates in the first batches.
     acceptances : list of float
         Of each pool that has been tried on the posterior.
@@ -47,9 +47,9 @@ class Fit:
 
     warmup: Warmup
     space: Space
-    bender: Bender
-    memory: Memory
-    walkers: int
+    map_fitter: MapFitter
+    amis: AmisSample
+    particles: int
     batch: int
     acceptances: list[float] = field(default_factory=list)
 
@@ -68,16 +68,16 @@ class Fit:
                 findings.modes.symmetries,
             )
             structure = replace(structure, periodic=periodic).with_prior(seen.points)
-        walkers = min(
-            warmup.effort * max(WALKERS, WALKERS_A_DIMENSION * d), left / SWEEPS_IN_BUDGET
+        particles = min(
+            warmup.effort * max(PARTICLES, PARTICLES_A_DIMENSION * d), left / SWEEPS_IN_BUDGET
         )
         batch = min(max(BATCH, BATCH_A_DIMENSION * d), left / BATCHES_IN_BUDGET)
         return cls(
             warmup,
             space,
-            Bender(structure, symmetries, warmup.most_members, warmup.thrifty),
-            Memory(symmetries),
-            int(max(FEWEST_POINTS, walkers)),
+            MapFitter(structure, symmetries, warmup.most_members, warmup.thrifty),
+            AmisSample(symmetries),
+            int(max(FEWEST_POINTS, particles)),
             int(max(FEWEST_POINTS, batch)),
         )
 
@@ -96,7 +96,7 @@ class Fit:
 
         A fit to weighted points is noisy, and can spoil a shape that came from exact curvature.
         """
-        examples = self.memory.examples(POSTERIOR)[0]
+        examples = self.amis.examples(POSTERIOR)[0]
         rivals = moved, members.with_shares(moved.shares)
         values = (rival[rival.shares > 0].log_density(examples.points) for rival in rivals)
         return rivals[int(np.argmin(list(map(examples.divergence, values))))]
@@ -113,5 +113,5 @@ class Fit:
         """Evaluate and remember this many candidates, or as many as the budget allows."""
         size = int(max(1, min(size, self.warmup.calls_left)))
         batch = yield from draw_batch(self.warmup.rng, proposal, size)
-        self.memory.add(batch)
+        self.amis.add(batch)
         return batch

@@ -5,8 +5,8 @@ While annealing, a map can stretch over modes that are drifting apart, and hide 
 
 import numpy as np
 
-from pymc_paim._engine.warmup.fit.lessons import SMALLEST_PART
 from pymc_paim._engine.warmup.fit.members import enlist, place
+from pymc_paim._engine.warmup.fit.training import SMALLEST_PART
 from pymc_paim._proposals.bent_fit import envelope_of
 from pymc_paim._proposals.maps.loss import Examples
 from pymc_paim._proposals.mixture import Mixture

@@ -11,30 +11,30 @@ from pymc_paim._proposals.mixture_fit import refit
 # The plots tell the default rule from the paper's by the latter being finite.
 SHARED_SHARE, SHARED_DOF, SHARED_WIDTH = 0.03, 3.0, 1.3
 # The shares of members at a low power, on a plateau or in a neck, and of wider copies of bent ones.
-FRINGE_SHARE, BENT_FRINGE_SHARE = 0.03, 0.06
-BENT_FRINGE_WIDTH, BENT_FRINGE_DOF = 0.8, 6.0
+DEFENSIVE_SHARE, BENT_DEFENSIVE_SHARE = 0.03, 0.06
+BENT_DEFENSIVE_WIDTH, BENT_DEFENSIVE_DOF = 0.8, 6.0
 # A member is on while it wins this part of the posterior.
 SMALLEST_SHARE = 2e-4
 
 
 def make_pool(
-    members: Mixture, bulk: np.ndarray | None = None, fringe: Mixture | None = None
+    members: Mixture, bulk: np.ndarray | None = None, defensive: Mixture | None = None
 ) -> Pool:
     """Give members their global component and their fringe.
 
-    ``bulk`` is `Pool.bulk`, and ``fringe`` is `Settling.fringe`.
+    ``bulk`` is `Pool.bulk`, and ``defensive`` is `Settling.defensive`.
     """
     active = members[members.shares > 0]
     shared = [
         Mixture.of(active.enclosure(SHARED_DOF)).widened(SHARED_WIDTH).with_total(SHARED_SHARE)
     ]
-    if fringe is not None:
-        shared.append(fringe.with_total(FRINGE_SHARE))
+    if defensive is not None:
+        shared.append(defensive.with_total(DEFENSIVE_SHARE))
     if active.is_bent.any():  # an ellipsoid does not guard tails that curve away from it
-        bent, d = active.with_total(BENT_FRINGE_SHARE)[active.is_bent], active.dimension
-        shared.append(bent.widened(1 + BENT_FRINGE_WIDTH / np.sqrt(d), BENT_FRINGE_DOF))
+        bent, d = active.with_total(BENT_DEFENSIVE_SHARE)[active.is_bent], active.dimension
+        shared.append(bent.widened(1 + BENT_DEFENSIVE_WIDTH / np.sqrt(d), BENT_DEFENSIVE_DOF))
     if (neck := neck_of(active.shapes[active.shares.argmax()])) is not None:
-        shared.append(Mixture.of(neck).with_total(FRINGE_SHARE))
+        shared.append(Mixture.of(neck).with_total(DEFENSIVE_SHARE))
     joined = Mixture.join(shared)
     return Pool(members.with_total(1 - joined.shares.sum()), joined, bulk)
 

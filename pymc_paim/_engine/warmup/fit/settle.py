@@ -20,8 +20,8 @@ from pymc_paim._engine.tasks import Evaluated, Task
 from pymc_paim._engine.warmup.fit.context import Fit
 from pymc_paim._engine.warmup.fit.growth import Sample, grow
 from pymc_paim._engine.warmup.fit.members import favour_small, make_pool, refit_members
+from pymc_paim._engine.warmup.fit.particles import MOST_SWEEPS, POSTERIOR, Particles, Visits
 from pymc_paim._engine.warmup.fit.stopping import GOOD, LOST, VERY_GOOD, Progress
-from pymc_paim._engine.warmup.fit.walkers import MOST_SWEEPS, POSTERIOR, Visits, Walkers
 from pymc_paim._engine.warmup.optimise.improper import check_tails
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.mixture_fit import patch_dof
@@ -33,7 +33,7 @@ ROUNDS_AT_NOISE = 4
 ROUNDS_A_CHECK = 8
 # Effective draws a transition: so many that the members must be nearly exact; few enough to bend
 # them if calls are dear, or even if they are cheap; and so few that walkers must help the fit.
-GAUSSIAN, STRAIGHT, CROOKED, POOR = 0.7, 0.6, 0.2, 0.08
+GAUSSIAN, STRAIGHT, POOR_ENOUGH_FOR_MAPS, POOR = 0.7, 0.6, 0.2, 0.08
 # Each batch is this many times the one before, up to a size, or to twice the first.
 GROWTH, LARGEST_BATCH = 1.25, 6000
 # A batch's weights place the walkers if they are worth this many points, or this part of the batch.
@@ -51,12 +51,12 @@ FAVOUR, FAVOUR_IF_STUCK = 0.15, 0.4
 
 @dataclass(eq=False)
 class Settling:
-    """A pool at the posterior. ``fringe`` is `Annealing.fringe` or the plateaus, and stays put."""
+    """A pool at the posterior. No refit moves its ``defensive`` components."""
 
     fit: Fit
     pool: Pool
-    walkers: Walkers
-    fringe: Mixture | None = None
+    particles: Particles
+    defensive: Mixture | None = None
     progress: Progress = field(default_factory=Progress)
 
     def complete(self) -> Task[Outcome]:
@@ -64,21 +64,23 @@ class Settling:
         fit, warmup, size = self.fit, self.fit.warmup, self.fit.batch
         # A screen's trial is the best use of the last calls.
         kept = fit.batch // 2 if warmup.thrifty else 0
-        fit.bender.arrive()
+        fit.map_fitter.arrive()
         while True:
             if len(self.progress) % ROUNDS_A_CHECK == 0:
                 whole = self.pool.members[self.pool.active].enclosure(np.inf)
-                height = self.walkers.states.log_density.mean()
+                height = self.particles.states.log_density.mean()
                 yield from check_tails(fit.space, whole.centre, whole.factor, height)
             batch = yield from fit.draw(self.pool.proposal, size)
             quality = yield from self._scouted(Quality.of(batch.log_weights))
             if quality.efficiency > min(ENOUGH_POINTS / quality.count, ENOUGH_PART):
-                rows = resample(warmup.rng, normalise(batch.log_weights), len(self.walkers.states))
-                self.walkers.states = batch.candidates[rows]
+                rows = resample(
+                    warmup.rng, normalise(batch.log_weights), len(self.particles.states)
+                )
+                self.particles.states = batch.candidates[rows]
             # Noise holds a walker wherever it was lucky, however short its steps.
             at_noise = fit.is_at_noise(batch)
             visits = None if at_noise else (yield from self._walk(quality))
-            self.progress.add(quality, self.walkers.states)
+            self.progress.add(quality, self.particles.states)
 
             size = int(
                 min(GROWTH * size, max(LARGEST_BATCH, 2 * fit.batch), warmup.calls_left - kept)
@@ -96,8 +98,8 @@ class Settling:
                 self._refit(None, last=True)
             fit.record(self.pool, quality)
             if last:
-                step = 0.0 if at_noise else self.walkers.step
-                return Outcome(self.pool, self.walkers.states, [batch], settled, step)
+                step = 0.0 if at_noise else self.particles.step
+                return Outcome(self.pool, self.particles.states, [batch], settled, step)
             self._refit(visits, last=False)
 
     def _scouted(self, quality: Quality) -> Task[Quality]:
@@ -121,17 +123,19 @@ class Settling:
     def _walk(self, quality: Quality) -> Task[Visits | None]:
         """Move the walkers, if the weights are too poor to show the target."""
         warmup, d = self.fit.warmup, self.fit.space.dimension
-        most = int(min(MOST_SWEEPS + d // 2, warmup.calls_left / len(self.walkers.states) / 2))
+        most = int(min(MOST_SWEEPS + d // 2, warmup.calls_left / len(self.particles.states) / 2))
         if quality.ess_per_transition >= POOR or most < 1:
             return None
-        return (yield from self.walkers.move(warmup.rng, self.pool.proposal, POSTERIOR, 2.0, most))
+        return (
+            yield from self.particles.move(warmup.rng, self.pool.proposal, POSTERIOR, 2.0, most)
+        )
 
     def _refit(self, visits: Visits | None, last: bool) -> None:
         """Fit the members to the recent points, and bend them or add more if there is need."""
         fit, quality, members = self.fit, self.progress.qualities[-1], self.pool.members
         if (known := self._sample(visits)) is None:
             return
-        rate, wanted, fit.bender.gained = quality.ess_per_transition, 0, False
+        rate, wanted, fit.map_fitter.gained = quality.ess_per_transition, 0, False
         if not last and (not self.progress.is_good or quality.stuck > HARMLESS_MASS):
             active = int(self.pool.active.sum())
             room = min(known.supported_members, fit.warmup.most_members) - active
@@ -140,25 +144,27 @@ class Settling:
         if fit.warmup.budget is not None or (not last and self._should_bend()):
             members = self._moved(members, known, 2)
             visited = None if visits is None else visits.states
-            members = fit.bender.bend(members, *fit.memory.examples(POSTERIOR, visited))
+            members = fit.map_fitter.bend(members, *fit.amis.examples(POSTERIOR, visited))
         stuck = quality.stuck > CLEARLY_STUCK
-        if wanted > 0 and (stuck or not fit.bender.gained):
+        if wanted > 0 and (stuck or not fit.map_fitter.gained):
             # Splits would spoil members that fit well, for the sake of a thin tail.
-            splits = 0 if rate >= VERY_GOOD or fit.bender.gained else wanted - (wanted + 2) // 4
+            splits = 0 if rate >= VERY_GOOD or fit.map_fitter.gained else wanted - (wanted + 2) // 4
             births = max(1, wanted - splits) if splits or stuck else 1
-            twins = 1 + len(fit.memory.symmetries)
+            twins = 1 + len(fit.amis.symmetries)
             births, size = min(twins * births, room), fit.warmup.most_members
             members = grow(fit.warmup.rng, members, known, splits, births, size)
             members = refit_members(members, known.points, known.weights, 4, known.independence)
-        elif not fit.bender.gained:
+        elif not fit.map_fitter.gained:
             members = self._moved(members, known, 3)
         members = favour_small(members, FAVOUR_IF_STUCK if quality.stuck else FAVOUR)
-        self.pool = make_pool(members, self.pool.bulk_for(known.points, known.weights), self.fringe)
+        self.pool = make_pool(
+            members, self.pool.bulk_for(known.points, known.weights), self.defensive
+        )
 
     @property
     def _is_hopeful(self) -> bool:
         maps = [shape.transport for shape in self.pool.proposal.shapes if shape.transport]
-        wanting = self.fit.bender.is_hopeful or self.fit.bender.is_untried
+        wanting = self.fit.map_fitter.is_hopeful or self.fit.map_fitter.is_untried
         return wanting and any(not transport.fixed for transport in maps)
 
     def _should_bend(self) -> bool:
@@ -169,7 +175,7 @@ class Settling:
             return stuck[-1] or self._is_hopeful or recent[-1].ess_per_transition < STRAIGHT
         # Ellipsoids patch a thin curved tail only as far as it was seen, but a map follows it.
         tailed = all(stuck) or max(quality.stuck for quality in recent) > CLEARLY_STUCK
-        return recent[-1].ess_per_transition < CROOKED or tailed
+        return recent[-1].ess_per_transition < POOR_ENOUGH_FOR_MAPS or tailed
 
     def _moved(self, members: Mixture, known: Sample, iterations: int) -> Mixture:
         moved = refit_members(members, known.points, known.weights, iterations, known.independence)
@@ -177,7 +183,7 @@ class Settling:
 
     def _sample(self, visits: Visits | None) -> Sample | None:
         """The recent candidates and the walkers' states, weighted for a fit."""
-        sample, weights = self.fit.memory.weigh()
+        sample, weights = self.fit.amis.weigh()
         count = effective_count(weights) if len(sample) else 0.0
         if visits is not None:
             # Each source counts for the independent points that it is worth.

@@ -4,11 +4,11 @@ import numpy as np
 
 from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.tasks import Task
-from pymc_paim._engine.warmup.fit.bend import MOST_DIMENSIONS, MOST_MODES
 from pymc_paim._engine.warmup.fit.context import Fit
-from pymc_paim._engine.warmup.fit.lessons import lesson_for
+from pymc_paim._engine.warmup.fit.maps import MOST_DIMENSIONS, MOST_MODES
 from pymc_paim._engine.warmup.fit.members import make_pool
-from pymc_paim._engine.warmup.fit.walkers import POSTERIOR
+from pymc_paim._engine.warmup.fit.particles import POSTERIOR
+from pymc_paim._engine.warmup.fit.training import training_set_for
 from pymc_paim._proposals.bent_fit import envelope_of
 from pymc_paim._proposals.ellipsoid_fit import largest_dof
 from pymc_paim._proposals.maps.slices import STEPS, sliced
@@ -31,23 +31,25 @@ def skew(fit: Fit, pool: Pool) -> Task[Pool]:
     affordable = len(on) * len(offsets) < fit.warmup.calls_left - 2 * fit.batch
     if not (smooth and affordable and len(on) <= MOST_MODES and d <= MOST_DIMENSIONS):
         return pool
-    examples, unseen = fit.memory.examples(POSTERIOR)
+    examples, validation = fit.amis.examples(POSTERIOR)
     seen, core = members[on].assign(examples.points), Ellipsoid(np.zeros(d), np.eye(d), np.inf)
     for place in np.argsort(-members.shares[on], kind="stable"):
         peak = shapes[on[place]].envelope
-        lesson = lesson_for(examples, unseen, seen, place[None], fit.batch // 2)
-        if lesson is None:
+        training_set = training_set_for(examples, validation, seen, place[None], fit.batch // 2)
+        if training_set is None:
             break
         widths = 1 / np.linalg.norm(peak.whitener, axis=0)
         heights = (yield peak.centre + offsets * widths).log_density
         drops, root = heights[0] - heights[1:].reshape(d, -1), peak.whitener * widths
-        hull = envelope_of(peak, lesson.seen.points, lesson.seen.weights)
+        hull = envelope_of(peak, training_set.training.points, training_set.training.weights)
         # Skew leaks into measured correlations, so having none may be nearer the truth.
         rivals = [
-            Bent(sliced(peak.centre, widths, drops, precision, fit.bender.structure), core, hull)
+            Bent(
+                sliced(peak.centre, widths, drops, precision, fit.map_fitter.structure), core, hull
+            )
             for precision in (np.eye(d), root.T @ root + 1e-9 * np.eye(d))
         ]
-        before, *after = (lesson.judge(Mixture.of(shape))[1] for shape in [peak, *rivals])
+        before, *after = (training_set.judge(Mixture.of(shape))[1] for shape in [peak, *rivals])
         if not min(after) < min(LEFT_PART * before, MOST_LEFT):
             break  # lighter peaks tend to be of the same kind
         shapes[on[place]] = best = rivals[int(np.argmin(after))].with_tails(2 * largest_dof(d))

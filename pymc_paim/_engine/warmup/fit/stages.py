@@ -10,16 +10,16 @@ from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Task
 from pymc_paim._engine.warmup.adaptation import Warmup
-from pymc_paim._engine.warmup.fit.anneal import Annealing
 from pymc_paim._engine.warmup.fit.approach import approach
 from pymc_paim._engine.warmup.fit.audit import audit
-from pymc_paim._engine.warmup.fit.bend import MOST_MODES
 from pymc_paim._engine.warmup.fit.context import Fit
+from pymc_paim._engine.warmup.fit.maps import MOST_MODES
 from pymc_paim._engine.warmup.fit.members import enlist, favour_small, make_pool
+from pymc_paim._engine.warmup.fit.particles import Particles
 from pymc_paim._engine.warmup.fit.plateaus import find_plateaus
 from pymc_paim._engine.warmup.fit.screening import add_screen
 from pymc_paim._engine.warmup.fit.settle import Settling
-from pymc_paim._engine.warmup.fit.walkers import Walkers
+from pymc_paim._engine.warmup.fit.smc import TemperedSmc
 from pymc_paim._engine.warmup.optimise.noise import measure_fresh_noise
 from pymc_paim._engine.warmup.search.findings import Findings, Modes, Reference
 from pymc_paim._proposals.ellipsoid_fit import largest_dof
@@ -28,7 +28,7 @@ from pymc_paim._proposals.mixture import Mixture
 # The prior's bulk is the range of its draws, and at least this many of its spreads to each side.
 BULK_REACH = 3.5
 # Annealing needs about this many calls, times the root of the dimension.
-ANNEALING_CALLS = 3000
+SMC_CALLS = 3000
 # The modes that do not seem to matter, but get a member that is switched off in case they do.
 SPARE_MEMBERS = 8
 # A mode's mass is only a guess at first, so small shares are raised this far.
@@ -49,18 +49,18 @@ def fit_pool(warmup: Warmup, space: Space, findings: Findings) -> Task[Outcome]:
     reference, modes, settling, plateaus = findings.reference, findings.modes, None, None
     fit = Fit.start(warmup, space, findings)
     # Walkers from the prior need many calls, and never find a needle.
-    must = (
-        bool(findings.record.rugged) or warmup.calls_left < ANNEALING_CALLS * space.dimension**0.5
+    is_only_way = (
+        bool(findings.record.rugged) or warmup.calls_left < SMC_CALLS * space.dimension**0.5
     )
     # Nor can they move through noise, which a regression averages out.
-    must |= space.noisy and modes.conclusive
+    is_only_way |= space.noisy and modes.conclusive
     few = modes.matter.sum() <= MOST_MODES and not space.integer.any()
     if findings.ridges:
         settling = yield from _along_ridges(fit, findings)
-    is_led = len(modes) and (must or ((few or modes.conclusive) and not _is_ridge(modes)))
+    is_led = len(modes) and (is_only_way or ((few or modes.conclusive) and not _is_ridge(modes)))
     if is_led and settling is None:
         first = findings
-        if fit.bender.structure.uncentring is not None:
+        if fit.map_fitter.structure.uncentring is not None:
             # Climbs stop anywhere in a hierarchy's neck, and one member can grow from there.
             kept = modes.smooth | (modes.log_masses == modes.log_masses.max())
             first = replace(findings, modes=replace(modes, matter=modes.matter & kept))
@@ -69,16 +69,16 @@ def fit_pool(warmup: Warmup, space: Space, findings: Findings) -> Task[Outcome]:
             plateaus = yield from find_plateaus(space, pool, reference.scale)
         if plateaus is not None:
             pool = make_pool(enlist(pool.members, plateaus, warmup.most_members), pool.bulk)
-        settling = yield from approach(fit, pool, first, must)
+        settling = yield from approach(fit, pool, first, is_only_way)
     if settling is None:
-        settling = yield from _anneal(fit, findings)
+        settling = yield from _temper(fit, findings)
     else:
         if plateaus is not None:  # a refit draws their members in to the peak if they are light
-            settling.fringe = plateaus
+            settling.defensive = plateaus
             settling.pool = make_pool(settling.pool.members, settling.pool.bulk, plateaus)
         _rejoin(settling, modes, modes.matter, settling.progress.qualities[-1].log_evidence)
     if space.noisy and not len(modes):  # without climbs, the search never came near the posterior
-        noise = yield from measure_fresh_noise(settling.walkers.states.points[0])
+        noise = yield from measure_fresh_noise(settling.particles.states.points[0])
         warmup.search = replace(findings.record, noise=noise.sd)
     outcome = yield from _settle(settling)
     # With more modes than members, every pool loses the small ones alike. A ridge can count as
@@ -94,9 +94,9 @@ def resume_fit(warmup: Warmup, space: Space, pool: Pool) -> Task[Outcome]:
     """Settle a pool that an earlier warm-up left, with walkers from the archive."""
     known = warmup.archive.recall()
     fit = Fit.start(warmup, space, None)
-    highest = np.argsort(-known.log_density, kind="stable")[: fit.walkers]
-    walkers = Walkers(known[np.resize(highest, fit.walkers)])
-    return _settle(Settling(fit, replace(pool, screen=None), walkers))
+    highest = np.argsort(-known.log_density, kind="stable")[: fit.particles]
+    particles = Particles(known[np.resize(highest, fit.particles)])
+    return _settle(Settling(fit, replace(pool, screen=None), particles))
 
 
 def first_pool(findings: Findings, pool_size: int) -> Pool:
@@ -124,14 +124,14 @@ def _along_ridges(fit: Fit, findings: Findings) -> Task[Settling | None]:
     if not quality.acceptance > RIDGE_ACCEPTANCE:
         return None
     fit.record(pool, quality)
-    sample, weights = fit.memory.weigh()
-    walkers = Walkers(sample[resample(warmup.rng, weights, fit.walkers)])
+    sample, weights = fit.amis.weigh()
+    particles = Particles(sample[resample(warmup.rng, weights, fit.particles)])
     peaks = replace(first_pool(findings, warmup.most_members), bulk=pool.bulk)
     plateaus = yield from find_plateaus(fit.space, peaks, findings.reference.scale)
     # A copy stays in the fringe, as a refit may give up an arm that few candidates have seen.
-    fringe = Mixture.join([members.with_total(1), *filter(None, [plateaus])])
-    settling = Settling(fit, make_pool(members, pool.bulk, fringe), walkers, fringe)
-    settling.progress.add(quality, walkers.states)
+    defensive = Mixture.join([members.with_total(1), *filter(None, [plateaus])])
+    settling = Settling(fit, make_pool(members, pool.bulk, defensive), particles, defensive)
+    settling.progress.add(quality, particles.states)
     return settling
 
 
@@ -150,15 +150,15 @@ def _settle(settling: Settling) -> Task[Outcome]:
     return outcome
 
 
-def _anneal(fit: Fit, findings: Findings) -> Task[Settling]:
+def _temper(fit: Fit, findings: Findings) -> Task[Settling]:
     reference, modes = findings.reference, findings.modes
     pool = make_pool(_outline(reference), _bulk(fit.space, reference))
-    annealing = Annealing.start(fit, reference, pool)
-    yield from annealing.complete()
-    fit.memory.symmetries = modes.symmetries
-    pool = make_pool(annealing.pool.members, annealing.pool.bulk, annealing.fringe)
-    settling = Settling(fit, pool, annealing.walkers, annealing.fringe)
-    _rejoin(settling, modes, modes.smooth, annealing.log_evidence)
+    smc = TemperedSmc.start(fit, reference, pool)
+    yield from smc.complete()
+    fit.amis.symmetries = modes.symmetries
+    pool = make_pool(smc.pool.members, smc.pool.bulk, smc.defensive)
+    settling = Settling(fit, pool, smc.particles, smc.defensive)
+    _rejoin(settling, modes, modes.smooth, smc.log_evidence)
     return settling
 
 
@@ -171,7 +171,7 @@ def _rejoin(settling: Settling, modes: Modes, wanted: np.ndarray, log_evidence: 
         shares = np.maximum(LOST_SHARE * normalise(modes.log_masses[lost]), LOST_LEAST)
         joining = _ellipsoids(modes)[lost].with_shares(shares)
         members = enlist(pool.members, joining, settling.fit.warmup.most_members)
-        settling.pool = make_pool(members, pool.bulk, settling.fringe)
+        settling.pool = make_pool(members, pool.bulk, settling.defensive)
 
 
 def _bulk(space: Space, reference: Reference) -> np.ndarray:

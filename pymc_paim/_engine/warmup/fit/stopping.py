@@ -38,10 +38,10 @@ class Progress:
     def __len__(self) -> int:
         return len(self.qualities)
 
-    def add(self, quality: Quality, walkers: Evaluated) -> None:
+    def add(self, quality: Quality, particles: Evaluated) -> None:
         self.qualities.append(quality)
-        self.levels.append(float(walkers.log_density.mean()))
-        self.spread = float(walkers.log_density.std())
+        self.levels.append(float(particles.log_density.mean()))
+        self.spread = float(particles.log_density.std())
 
     @property
     def is_good(self) -> bool:

@@ -1,12 +1,11 @@
 """Recognise a finite number that a likelihood returns for "impossible", and level likelihoods."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from pymc_paim._engine.space import Space
-from pymc_paim._engine.tasks import SKIPPED, Evaluated, Result, Task
+from pymc_paim._engine.tasks import SKIPPED, Evaluated, Result, Task, translated
 
 # Values this far under the best are compared only roughly, because the model's other terms are
 # added to a floor. It is their depth that counts, so a constant term changes nothing.
@@ -62,10 +61,8 @@ def lowered(evaluated: Evaluated, floors: np.ndarray) -> Evaluated:
 
 def without_floors(task: Task[Result], floors: np.ndarray) -> Task[Result]:
     """The same task, with its answers `lowered`."""
-    answer: Any = None
-    while True:
-        try:
-            points = task.send(answer)
-        except StopIteration as stop:
-            return stop.value
-        answer = lowered((yield points), floors)
+
+    def ask(points: np.ndarray) -> Task[Evaluated]:
+        return lowered((yield points), floors)
+
+    return translated(task, ask)

@@ -42,7 +42,7 @@ Plan = tuple[Peak, list[int], Callable[[Peak, list[int]], Task[None]]]
 
 
 @dataclass
-class Lull:
+class SinceLastPeak:
     """The time since a new peak was last found.
 
     Attributes
@@ -74,7 +74,7 @@ class Needles:
         self._thorough_at = -np.inf
         # A new peak that has not been scanned through.
         self._gain: Peak | None = None
-        self._lull = Lull()
+        self._since_last_peak = SinceLastPeak()
         self._closely_scanned: set[int] = set()
 
     def find(self) -> Task[None]:
@@ -91,7 +91,7 @@ class Needles:
             gains = [p for p in search.peaks.within(GAIN) if self._is_elsewhere(p, before)]
             # A crowd of peaks may be noise with the signal still to come, but one more is no news.
             if gains and (gains[0].log_mass > top or not search.is_crowded):
-                self._gain, self._lull = gains[0], Lull()
+                self._gain, self._since_last_peak = gains[0], SinceLastPeak()
             yield from self._images.visit(everywhere=False)
         search.unfinished |= max(rounds.unresolved.values(), default=0) > UNRESOLVED_PART
 
@@ -109,7 +109,7 @@ class Needles:
         if gain is not None:  # for its aliases
             return gain, rugged, rounds.through
         # A fresh start often leaves all these peaks behind, so it comes before work on them.
-        if untried := [axis for axis in rugged if not self._lull.tries[axis]]:
+        if untried := [axis for axis in rugged if not self._since_last_peak.tries[axis]]:
             return highest, untried[:1], self._start_afresh
         # On the right hill of a rugged axis, a climb may still have ended on a minor peak.
         hilly = smooth if rugged else sorted(rounds.hilly)
@@ -122,17 +122,17 @@ class Needles:
         if hilly and waiting and not search.is_crowded:
             self._visited.add(waiting[0])
             return waiting[0], hilly, rounds.through
-        return self._plan_in_lull(highest) if rugged else None
+        return self._plan_without_leads(highest) if rugged else None
 
-    def _plan_in_lull(self, base: Peak) -> Plan | None:
-        lull, rounds, rugged = self._lull, self._rounds, self._search.rugged
+    def _plan_without_leads(self, base: Peak) -> Plan | None:
+        since, rounds, rugged = self._since_last_peak, self._rounds, self._search.rugged
         blurred = [axis for axis in rugged if rounds.unresolved[axis] > HARMLESS_PART]
         if not self._closely_scanned.issuperset(blurred):
             return base, blurred, self._scan_closely
-        doubtful = [k for k in rugged if not lull.is_convincing(k, bool(rounds.partners(k)))]
-        if lull.calls >= self._patience(bool(doubtful)):
+        doubtful = [k for k in rugged if not since.is_convincing(k, bool(rounds.partners(k)))]
+        if since.calls >= self._patience(bool(doubtful)):
             return None
-        return base, [min(doubtful or rugged, key=lambda k: lull.tries[k])], self._start_afresh
+        return base, [min(doubtful or rugged, key=lambda k: since.tries[k])], self._start_afresh
 
     def _patience(self, in_doubt: bool) -> float:
         search = self._search
@@ -145,18 +145,18 @@ class Needles:
         calls = self._search.calls
         self._closely_scanned.update(axes)
         yield from self._rounds.through(base, axes, CLOSE_SCAN)
-        self._lull.calls += self._search.calls - calls
+        self._since_last_peak.calls += self._search.calls - calls
 
     def _start_afresh(self, base: Peak, axes: list[int]) -> Task[None]:
-        (axis,), search, lull = axes, self._search, self._lull
+        (axis,), search, since = axes, self._search, self._since_last_peak
         calls, heavy = search.calls, search.peaks.within(HEAVY)
         visits = {peak: peak.visits for peak in search.peaks.found}
         yield from self._rounds.afresh(base, axis)
         images = zip(*search.peaks.with_images(), strict=True)
         reached = [image for image, peak in images if peak.visits > visits.get(peak, 0)]
-        lull.calls += search.calls - calls
-        lull.tries[axis] += 1
-        lull.returns[axis] += any(self._share_hills(old, new) for old in heavy for new in reached)
+        since.calls += search.calls - calls
+        since.tries[axis] += 1
+        since.returns[axis] += any(self._share_hills(old, new) for old in heavy for new in reached)
 
     def _share_hills(self, peak: Peak, other: Peak) -> bool:
         """Whether two peaks lie on the same hill of every rugged axis, and there is one."""

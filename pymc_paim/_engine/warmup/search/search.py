@@ -20,7 +20,7 @@ from pymc_paim._engine.warmup.optimise.climb import (
 )
 from pymc_paim._engine.warmup.optimise.noise import SILENCE, Noise, measure_noise
 from pymc_paim._engine.warmup.search.peaks import HEAVY, Peak, Peaks, lie_on
-from pymc_paim._engine.warmup.search.slide import find_rough, slide_and_climb
+from pymc_paim._engine.warmup.search.slide import find_nonsmooth, slide_and_climb
 from pymc_paim._proposals.ellipsoid_fit import lower_factor
 from pymc_paim._proposals.shapes import Shape
 
@@ -95,7 +95,7 @@ class Search:
         return sum(peak.smooth for peak in self.peaks.found)
 
     @property
-    def is_rough(self) -> bool:
+    def has_nonsmooth_axes(self) -> bool:
         """Whether axes are held that are no integers."""
         return bool((self.held != self.space.integer).any())
 
@@ -144,7 +144,7 @@ class Search:
         before = set(self.peaks.found)
         least = self.peaks.best.log_mass + MARGIN if before else np.inf
         yield from self._climb(starts, bases)
-        if self.is_rough and before and self.peaks.best.log_mass > least:
+        if self.has_nonsmooth_axes and before and self.peaks.best.log_mass > least:
             yield from self._release()
         news = not before.issuperset(self.peaks.notable)
         if news:
@@ -167,9 +167,9 @@ class Search:
         if terrain.calls_left() < self.climb_calls:
             self.limited |= self.warmup.budget is not None
         elif first:
-            rough = yield from find_rough(top, self.bulk.scale, self.held, self.noise)
-            if rough.any():
-                self.held = self.held | rough
+            nonsmooth = yield from find_nonsmooth(top, self.bulk.scale, self.held, self.noise)
+            if nonsmooth.any():
+                self.held = self.held | nonsmooth
                 top = yield from climb(
                     top.points, top.heights, axes[:, ~self.held], self._terrain()
                 )

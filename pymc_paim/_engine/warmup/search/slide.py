@@ -35,13 +35,13 @@ def _ladder(points: np.ndarray, axis: int, distances: np.ndarray) -> Task[np.nda
     return probe(points, offsets)
 
 
-def find_rough(
+def find_nonsmooth(
     summits: Summits, scale: np.ndarray, held: np.ndarray, noise: Noise = SILENCE
 ) -> Task[np.ndarray]:
     """The further axes along which the density is not smooth where climbers jammed, as a mask."""
-    rough, jammed = np.zeros(len(scale), bool), np.flatnonzero(summits.endings == JAMMED)
+    nonsmooth, jammed = np.zeros(len(scale), bool), np.flatnonzero(summits.endings == JAMMED)
     if len(jammed) < JAMMED_PART * len(summits.points):
-        return rough
+        return nonsmooth
     jammed = jammed[np.argsort(-summits.heights[jammed], kind="stable")[:TESTED]]
     rows = np.arange(len(jammed))
     for axis in np.flatnonzero(~held).tolist():
@@ -51,11 +51,11 @@ def find_rough(
         # From one rung to the next a bend grows 16 times if smooth, and 4 times at a kink.
         growth = bends[rows, first] / bends[rows, first - 1]
         odd = np.isinf(bends[rows, first]) | ((first > 0) & ((growth < 7) | (growth > 200)))
-        rough[axis] = odd.mean() >= 0.5
+        nonsmooth[axis] = odd.mean() >= 0.5
     # Once a budget is spent, every point looks like a wall, even one that is known to be possible.
-    if rough.any() and (yield summits.points[jammed[:1]]).log_density[0] == -np.inf:
-        rough[:] = False
-    return rough
+    if nonsmooth.any() and (yield summits.points[jammed[:1]]).log_density[0] == -np.inf:
+        nonsmooth[:] = False
+    return nonsmooth
 
 
 def slide_and_climb(top: Summits, terrain: Terrain, integer: np.ndarray) -> Task[np.ndarray]:

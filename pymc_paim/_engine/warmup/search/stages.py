@@ -13,13 +13,13 @@ from pymc_paim._engine.warmup.optimise.noise import measure_fresh_noise
 from pymc_paim._engine.warmup.search.findings import Findings, Modes, Reference, SearchRecord
 from pymc_paim._engine.warmup.search.floors import is_constant, without_floors
 from pymc_paim._engine.warmup.search.images import Images
+from pymc_paim._engine.warmup.search.multistart import Multistart
 from pymc_paim._engine.warmup.search.needles import Needles
 from pymc_paim._engine.warmup.search.peaks import HEAVY
 from pymc_paim._engine.warmup.search.ridges import follow_ridges
 from pymc_paim._engine.warmup.search.scatter import Scatter, scatter
 from pymc_paim._engine.warmup.search.search import IDLE_PART, LAST_PART, PROMPTED_PART, Search
 from pymc_paim._engine.warmup.search.slide import leave_prior
-from pymc_paim._engine.warmup.search.waves import Waves
 
 # Scattered points by dimension. In few, even a narrow mode has a large basin. In many, doubling the
 # points hardly narrows the modes that they can find.
@@ -76,16 +76,20 @@ def find_modes(
 def _explore(
     search: Search, scattered: Scatter, images: Images, report: Callable[[], None]
 ) -> Task[None]:
-    waves, needles, space = Waves(search, scattered), Needles(search, images), search.space
-    yield from waves.first()
+    multistart, needles, space = (
+        Multistart(search, scattered),
+        Needles(search, images),
+        search.space,
+    )
+    yield from multistart.first()
     if not search.peaks.found:
         return
     best = search.peaks.best
     yield from check_tails(space, best.centre, best.factor, best.height)
     report()
     if search.limited:  # otherwise there are climbs and scans enough
-        yield from waves.mirror()
-    yield from waves.confirm()
+        yield from multistart.mirror()
+    yield from multistart.confirm()
     if search.affords(search.climb_calls, IDLE_PART):
         rng, centre = search.warmup.rng, search.peaks.best.centre
         far_out = yield from leave_prior(
@@ -99,19 +103,19 @@ def _explore(
         yield from images.visit(everywhere=True)
         # Among thousands of hills, a climb from a draw of the prior ends on any of them.
         if not search.rugged:
-            yield from waves.further()
-            yield from waves.strays()
+            yield from multistart.further()
+            yield from multistart.strays()
         report()
         if search.last_news == news:
             break
     best = search.peaks.best
-    yield from waves.hop(search.warmup.effort * HOPPING_CALLS)
+    yield from multistart.hop(search.warmup.effort * HOPPING_CALLS)
     before = search.calls
     search.ridges = yield from follow_ridges(search)
     # A ridge that was dear to follow, and that its profiles do not agree on, may be a false one.
     if len(search.ridges) < 2 and search.calls > before + HOPPING_CALLS:
         level = search.peaks.best.log_mass
-        yield from waves.hop(search.calls - before)
+        yield from multistart.hop(search.calls - before)
         if search.peaks.best.log_mass > level + HEAVY:
             search.ridges = yield from follow_ridges(search)
     if search.peaks.best is not best:

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_paim._engine.kernel.batch import Batch
 from pymc_paim._engine.kernel.weights import normalise
 from pymc_paim._engine.tasks import Evaluated
-from pymc_paim._engine.warmup.fit.walkers import Path
+from pymc_paim._engine.warmup.fit.particles import Path
 from pymc_paim._proposals.maps.loss import Examples
 
 # Older batches come from worse proposals, and cost as much to weigh as new ones.
@@ -23,7 +23,7 @@ LIGHTEST = 1e-3
 MOST_IMAGES = 12_000
 
 
-class Memory:
+class AmisSample:
     """Holds the latest ``batches``, and each one's density at all their points.
 
     ``symmetries`` are `Modes.symmetries`. A point's images under them cost no calls, and carry its
@@ -62,7 +62,7 @@ class Memory:
         return candidates, np.fmax(candidates.log_density - self._log_source(), -np.inf)
 
     def examples(
-        self, path: Path, visited: Evaluated | None = None, power: float = 1.0
+        self, path: Path, visited: Evaluated | None = None, beta: float = 1.0
     ) -> tuple[Examples, np.ndarray]:
         """Of the target on a path, and a mask of those to keep unseen.
 
@@ -75,7 +75,7 @@ class Memory:
         if not visited:
             log_source = self._log_source()
         else:
-            log_source = np.fmax(replace(path, power=power).log_density(found), -np.inf)
+            log_source = np.fmax(replace(path, beta=beta).log_density(found), -np.inf)
             if self.batches:
                 terms = [_log_count_density(batch, visited.points) for batch in self.batches]
                 others = np.append(self._log_source(), np.logaddexp.reduce(terms))

@@ -39,7 +39,7 @@ PARTNERS = (subprocess.Popen, BaseProcess, threading.Thread, queue.Queue, queue.
 DEAD_ENDS = (ModuleType, Node, Dispatcher, io.IOBase, logging.Logger)
 
 
-class Belongings:
+class HeldResources:
     """The random generators, pools, threads and programs that a density's Python code can reach."""
 
     def __init__(self, density: Density) -> None:

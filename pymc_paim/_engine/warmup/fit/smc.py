@@ -9,11 +9,11 @@ from pymc_paim._engine.kernel.weights import effective_count, log_mean_weight, n
 from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Evaluated, Task
+from pymc_paim._engine.warmup.fit.amis import LIGHTEST, AmisSample
 from pymc_paim._engine.warmup.fit.context import Fit
 from pymc_paim._engine.warmup.fit.growth import Sample, grow
 from pymc_paim._engine.warmup.fit.members import favour_small, make_pool, refit_members
-from pymc_paim._engine.warmup.fit.memory import LIGHTEST, Memory
-from pymc_paim._engine.warmup.fit.walkers import MOST_SWEEPS, Path, Walkers
+from pymc_paim._engine.warmup.fit.particles import MOST_SWEEPS, Particles, Path
 from pymc_paim._engine.warmup.search.findings import Reference
 from pymc_paim._proposals.mixture import Mixture
 
@@ -31,13 +31,13 @@ MOST_NEW_MEMBERS = 4
 # Modes change their weights along the path, so small shares are raised this far.
 FAVOUR = 0.5
 # The highest power at which the fringe is taken.
-FRINGE_POWER = 0.3
+DEFENSIVE_BETA = 0.3
 # If the first step reaches this power, a few more will end the path.
-NEAR_POWER = 0.2
+NEAR_BETA = 0.2
 
 
 @dataclass(eq=False)
-class Annealing:
+class TemperedSmc:
     """Walkers and a pool part of the way along the path.
 
     Attributes
@@ -45,14 +45,14 @@ class Annealing:
     fit : Fit
     path : Path
     pool : Pool
-    walkers : Walkers
+    particles : Particles
     sample : Evaluated
         Recent states of the walkers, to fit the pool to.
     independence : float
         What each of those is worth in independent points.
     log_evidence : float
         A rough running estimate.
-    fringe : Mixture or None
+    defensive : Mixture or None
         The active members at a low power. They reach plateaus where the likelihood levels off,
         whose mass is too small to keep a member, but would hold a chain for long.
     """
@@ -60,64 +60,66 @@ class Annealing:
     fit: Fit
     path: Path
     pool: Pool
-    walkers: Walkers
+    particles: Particles
     sample: Evaluated
     independence: float = 1.0
     log_evidence: float = 0.0
-    fringe: Mixture | None = None
+    defensive: Mixture | None = None
 
     @classmethod
-    def start(cls, fit: Fit, reference: Reference, pool: Pool) -> "Annealing":
-        fit.memory = Memory(fit.memory.symmetries[:0])  # a path through a cloud need not have them
-        fit.bender.wake()
+    def start(cls, fit: Fit, reference: Reference, pool: Pool) -> "TemperedSmc":
+        fit.amis = AmisSample(fit.amis.symmetries[:0])  # a path through a cloud need not have them
+        fit.map_fitter.wake()
         path = Path(reference.cloud, fit.space.undrawn)
-        return cls(fit, path, pool, Walkers(reference.sample), reference.sample)
+        return cls(fit, path, pool, Particles(reference.sample), reference.sample)
 
     def complete(self) -> Task[None]:
         """Raise the power, refit the pool and move the walkers, until the power is 1."""
         fit, path, warmup = self.fit, self.path, self.fit.warmup
-        keep = np.clip(fit.walkers / len(self.sample), FIRST_KEPT_ESS, KEPT_ESS)
+        keep = np.clip(fit.particles / len(self.sample), FIRST_KEPT_ESS, KEPT_ESS)
         first = warmup.tally.calls
         for step in range(1, MOST_STEPS + 1):
-            fit.patience.review_annealing(warmup.tally.calls - first)
-            if path.power <= FRINGE_POWER:
-                self.fringe = self.pool.members[self.pool.active]
-            gaps, before = path.gap(self.sample), path.power
-            sweeps = (warmup.calls_left - fit.batch) / fit.walkers
+            fit.patience.review_tempering(warmup.tally.calls - first)
+            if path.beta <= DEFENSIVE_BETA:
+                self.defensive = self.pool.members[self.pool.active]
+            gaps, before = path.gap(self.sample), path.beta
+            sweeps = (warmup.calls_left - fit.batch) / fit.particles
             hurried = step == MOST_STEPS or sweeps < LAST_SWEEPS
             rise, keep = 1 - before if hurried else _longest_rise(gaps, 1 - before, keep), KEPT_ESS
-            path.power = 1.0 if rise == 1 - before else before + rise
+            path.beta = 1.0 if rise == 1 - before else before + rise
             self.log_evidence += float(log_mean_weight(rise * gaps))
             weights = normalise(rise * gaps)
-            self.walkers.states = self.sample[resample(warmup.rng, weights, fit.walkers)]
+            self.particles.states = self.sample[resample(warmup.rng, weights, fit.particles)]
             self._refit(weights, before)
 
             most = int(
                 max(1, min(MOST_SWEEPS + fit.space.dimension // 4, sweeps / STEPS_IN_BUDGET))
             )
-            visits = yield from self.walkers.move(warmup.rng, self.pool.proposal, path, 1.0, most)
+            visits = yield from self.particles.move(warmup.rng, self.pool.proposal, path, 1.0, most)
             self.sample, self.independence = visits.states, visits.independence
-            fit.memory.add(visits.batch)
-            warmup.record(self.pool, path.power, self.walkers.acceptance)
-            if path.power == 1:
+            fit.amis.add(visits.batch)
+            warmup.record(self.pool, path.beta, self.particles.acceptance)
+            if path.beta == 1:
                 return
 
     def _refit(self, weights: np.ndarray, before: float) -> None:
         """``weights`` take the sample from the power ``before`` to the present one."""
-        fit, bender, heavy = self.fit, self.fit.bender, weights > LIGHTEST / len(weights)
+        fit, map_fitter, heavy = self.fit, self.fit.map_fitter, weights > LIGHTEST / len(weights)
         sample, weights = self.sample[heavy], weights[heavy] / weights[heavy].sum()
         known = sample.points, weights
         members = refit_members(self.pool.members, *known, 3, self.independence, move_bent=True)
-        if not self.walkers.acceptance > GOOD_ACCEPTANCE:
-            bender.gained = False
-            crooked = fit.warmup.thrifty or not self.walkers.acceptance > POOR_ACCEPTANCE
-            if crooked and (fit.memory.batches or bender.structure.parents.any()):
-                members = bender.bend(members, *fit.memory.examples(self.path, self.sample, before))
+        if not self.particles.acceptance > GOOD_ACCEPTANCE:
+            map_fitter.gained = False
+            wants_maps = fit.warmup.thrifty or not self.particles.acceptance > POOR_ACCEPTANCE
+            if wants_maps and (fit.amis.batches or map_fitter.structure.parents.any()):
+                members = map_fitter.bend(
+                    members, *fit.amis.examples(self.path, self.sample, before)
+                )
             log_proposal = make_pool(members).proposal.log_density(sample.points)
             shortfall = log_weights(self.path.log_density(sample), log_proposal)
             lacking = Sample(*known, shortfall, self.independence)
             room = max(2, lacking.supported_members) - int(np.sum(members.shares > 0))
-            if (wanted := min(room, MOST_NEW_MEMBERS)) > 0 and not bender.gained:
+            if (wanted := min(room, MOST_NEW_MEMBERS)) > 0 and not map_fitter.gained:
                 counts = wanted // 2, wanted - wanted // 2, fit.warmup.most_members
                 members = grow(fit.warmup.rng, members, lacking, *counts)
                 members = refit_members(members, *known, 6, self.independence, move_bent=True)
@@ -127,7 +129,7 @@ class Annealing:
 def is_near(reference: Reference, space: Space) -> bool:
     """Whether the posterior is only a few steps from the prior."""
     gaps = Path(reference.cloud, space.undrawn).gap(reference.sample)
-    return _longest_rise(gaps, 1.0, FIRST_KEPT_ESS) > NEAR_POWER
+    return _longest_rise(gaps, 1.0, FIRST_KEPT_ESS) > NEAR_BETA
 
 
 def _longest_rise(gaps: np.ndarray, most: float, keep: float) -> float:

@@ -1,4 +1,4 @@
-"""Replace the members of each mode by one that bends, where unseen points say that it is better."""
+"""Fit a transport map to each mode, and keep it if the validation points say that it is better."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -9,9 +9,9 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from pymc_paim._engine.warmup.fit.divide import divide
-from pymc_paim._engine.warmup.fit.lessons import lesson_for
 from pymc_paim._engine.warmup.fit.members import place
-from pymc_paim._proposals.bent_fit import Lesson, envelope_of, map_of
+from pymc_paim._engine.warmup.fit.training import training_set_for
+from pymc_paim._proposals.bent_fit import TrainingSet, envelope_of, map_of
 from pymc_paim._proposals.maps import starts
 from pymc_paim._proposals.maps.linear import DENSE
 from pymc_paim._proposals.maps.loss import Examples
@@ -62,7 +62,7 @@ POINTS, POINTS_A_DIMENSION, HASTY_PART = 1500, 100, 0.5
 
 
 @dataclass(eq=False)
-class Bender:
+class MapFitter:
     """Bends members round after round, and rests for ever longer as that stops helping.
 
     Attributes
@@ -119,8 +119,8 @@ class Bender:
         """Try new starts in the next round, whatever became of the last ones."""
         self._failures = self._rest = 0
 
-    def bend(self, members: Mixture, examples: Examples, unseen: np.ndarray) -> Mixture:
-        """The members, with some replaced and others switched off. ``unseen`` is a mask."""
+    def bend(self, members: Mixture, examples: Examples, validation: np.ndarray) -> Mixture:
+        """The members, with some replaced and others switched off. ``validation`` is a mask."""
         self.gained, self._learnt = False, []
         if members.dimension > MOST_DIMENSIONS or not (examples.log_target > -np.inf).any():
             return members
@@ -141,9 +141,9 @@ class Bender:
         scores, renewed = [], False
         for mode in _modes(active, seen.parts, tempered.weights, self.structure.periodic):
             whole = fresh or len(mode) == 1
-            if whole and (lesson := lesson_for(examples, unseen, seen, mode, size)):
+            if whole and (training_set := training_set_for(examples, validation, seen, mode, size)):
                 beaten = self._beaten[on[mode[active.shares[mode].argmax()]]]
-                shape, before, after, new = self._fit(active[mode], lesson, fresh, beaten)
+                shape, before, after, new = self._fit(active[mode], training_set, fresh, beaten)
                 scores.append((masses[mode].sum(), before, after))
                 if shape is not None:
                     spare = mode[
@@ -155,8 +155,12 @@ class Bender:
             for one in mode[masses[mode] > HEAVY, None] if len(mode) > 1 else []:
                 straight = not active.is_bent[one[0]]
                 wanted = not straight or (fresh and self.thrifty)
-                lesson = lesson_for(examples, unseen, seen, one, size) if wanted else None
-                if lesson and (shape := self._fit(active[one], lesson, straight, set())[0]):
+                training_set = (
+                    training_set_for(examples, validation, seen, one, size) if wanted else None
+                )
+                if training_set and (
+                    shape := self._fit(active[one], training_set, straight, set())[0]
+                ):
                     members = _replaced(members, on[one], shape)
         if scores:
             table = np.array(scores)
@@ -170,22 +174,22 @@ class Bender:
         return members
 
     def _fit(
-        self, group: Mixture, lesson: Lesson, fresh: bool, beaten: set[str]
+        self, group: Mixture, training_set: TrainingSet, fresh: bool, beaten: set[str]
     ) -> tuple[Shape | None, float, float, bool]:
         """A better shape or None, the divergence before and after, and whether a new start won.
 
         The kinds of start that are ``beaten`` are left out, and those that lose clearly join them.
         """
-        loss, before = lesson.judge(group)
+        loss, before = training_set.judge(group)
         best, after, new = None, before, False
         if before <= self.aim:
             return best, before, after, new
         loss -= MARGIN + MARGIN_PART * before
-        near, (overlap, count) = group.enclosure(np.inf), lesson.overlap(group)
+        near, (overlap, count) = group.enclosure(np.inf), training_set.overlap(group)
         least = (
             overlap - LOST_OVERLAP - 2 / np.sqrt(count) if count > FEWEST_FOR_OVERLAP else -np.inf
         )
-        envelope = envelope_of(near, lesson.seen.points, lesson.seen.weights)
+        envelope = envelope_of(near, training_set.training.points, training_set.training.weights)
 
         def rivals() -> Iterator[tuple[Shape, str | None]]:
             """Each with its kind of start, if it is a new one."""
@@ -193,16 +197,16 @@ class Bender:
                 yield twin, None
                 return
             if (warm := map_of(group.shapes[group.shares.argmax()])) is not None:
-                yield lesson.fit(warm, envelope, after), None
-            for kind, make in self._starts(lesson, [near, envelope]).items() if fresh else []:
+                yield training_set.fit(warm, envelope, after), None
+            for kind, make in self._starts(training_set, [near, envelope]).items() if fresh else []:
                 if kind not in beaten and (start := _made(make)) is not None:
-                    yield lesson.fit(start, envelope, CLEAR_GAIN * after), kind
+                    yield training_set.fit(start, envelope, CLEAR_GAIN * after), kind
 
         reached = {}
         for shape, kind in rivals():
-            found, reached[kind] = lesson.judge(Mixture.of(shape))
-            exact = lesson.unseen.is_guarded and reached[kind] < CLOSE * self.aim
-            if found < loss and (exact or lesson.overlap(Mixture.of(shape))[0] > least):
+            found, reached[kind] = training_set.judge(Mixture.of(shape))
+            exact = training_set.validation.is_guarded and reached[kind] < CLOSE * self.aim
+            if found < loss and (exact or training_set.overlap(Mixture.of(shape))[0] > least):
                 best, loss, after, new = shape, found, reached[kind], kind is not None
                 self._has_learnt = True
             # Angles and hierarchies have a start of their own, which no other will beat.
@@ -224,12 +228,12 @@ class Bender:
         return None
 
     def _starts(
-        self, lesson: Lesson, ellipsoids: list[Ellipsoid]
+        self, training_set: TrainingSet, ellipsoids: list[Ellipsoid]
     ) -> dict[str, Callable[[], Transport | None]]:
         """How to make each kind of new start, in the order in which they are tried."""
         # The weights alone give a noisy shape in many dimensions, where the old may be better.
-        first = min(ellipsoids, key=lambda e: lesson.judge(Mixture.of(e))[0])
-        seen, structure = lesson.seen, self.structure
+        first = min(ellipsoids, key=lambda e: training_set.judge(Mixture.of(e))[0])
+        seen, structure = training_set.training, self.structure
         makers: dict[str, Callable[[], Transport | None]] = {
             "unwound": partial(starts.unwound, seen, structure),
             "uncentred": partial(starts.uncentred, seen, structure),

@@ -35,12 +35,12 @@ class Path:
     cloud : Mixture or None
         The reference's factor for the undrawn coordinates.
     undrawn : ndarray of bool, shape (d,)
-    power : float
+    beta : float
     """
 
     cloud: Mixture | None
     undrawn: np.ndarray
-    power: float = 0.0
+    beta: float = 0.0
 
     def gap(self, evaluated: Evaluated) -> np.ndarray:
         """Log target minus log reference, shape ``(n,)``."""
@@ -50,9 +50,9 @@ class Path:
 
     def log_density(self, evaluated: Evaluated) -> np.ndarray:
         """At the present power. NaN, where the target is zero, counts as ``-inf`` in weights."""
-        if self.power == 1:
+        if self.beta == 1:
             return evaluated.log_density
-        return evaluated.log_density - (1 - self.power) * self.gap(evaluated)
+        return evaluated.log_density - (1 - self.beta) * self.gap(evaluated)
 
 
 POSTERIOR = Path(None, np.zeros(0, bool), 1.0)
@@ -78,7 +78,7 @@ class Visits:
 
 
 @dataclass(eq=False)
-class Walkers:
+class Particles:
     """Chains that move side by side.
 
     Attributes

@@ -36,7 +36,7 @@ MOST_HOPPING_WAVES = 8
 HIGH_PART, FEWEST_HIGH, MOST_HIGH = 1 / 8, 100, 2000
 
 
-class Waves:
+class Multistart:
     """The scattered points as places to climb from."""
 
     def __init__(self, search: Search, scatter: Scatter) -> None:
@@ -141,7 +141,7 @@ class Waves:
         """Climb from points that seem to lie in other basins."""
         search, found = self._search, self._scatter.found
         # Rough axes blur the slopes that tell a stray, and each further peak makes more likely.
-        size = 2 * self._size if search.is_rough else self._size // 2 + 1
+        size = 2 * self._size if search.has_nonsmooth_axes else self._size // 2 + 1
         size += min(STRAYS_A_PEAK * len(search.peaks.notable[1:]), self._size + LARGEST_WAVE)
         matter = set(search.peaks.within(MARGIN))
         pairs = zip(*search.peaks.with_images(), strict=True)

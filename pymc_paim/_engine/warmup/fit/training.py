@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_paim._proposals.bent_fit import Lesson
+from pymc_paim._proposals.bent_fit import TrainingSet
 from pymc_paim._proposals.maps.loss import Examples
 from pymc_paim._proposals.mixture import Assignment
 
@@ -22,9 +22,9 @@ EFFECTIVE_PART = 1 / 3
 FEWEST_POINTS = 8
 
 
-def lesson_for(
+def training_set_for(
     examples: Examples, unseen: np.ndarray, seen: Assignment, group: np.ndarray, size: int
-) -> Lesson | None:
+) -> TrainingSet | None:
     """The share of the target that falls to a group of members, on at most ``size`` points.
 
     ``unseen`` is a mask of the examples, and ``seen`` says how the members see them.
@@ -53,4 +53,4 @@ def lesson_for(
     if min(np.sum(possible & unseen), np.sum(possible & ~unseen)) < FEWEST_POINTS + d:
         return None
     own = own.tempered(EFFECTIVE_PART * possible.sum())
-    return Lesson(own[~unseen], own[unseen]) if own.power > LOWEST_POWER else None
+    return TrainingSet(own[~unseen], own[unseen]) if own.power > LOWEST_POWER else None

@@ -10,7 +10,7 @@ from pymc_paim._engine.tasks import Evaluated
 
 
 @dataclass(eq=False)
-class Standing:
+class SteppedRun:
     """Where a chain stands between two draws, as data that can be saved.
 
     Attributes
