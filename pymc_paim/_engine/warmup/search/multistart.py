@@ -26,8 +26,8 @@ PATIENCE = 6000
 MOST_WAVES_IF_HELD = 3
 # An integer with no more values than this may choose between regimes.
 MOST_REGIMES = 16
-# Hops are made if climbs have ended on at least this many optima far under the best.
-POOR_OPTIMA = 3
+# Hops are made if there are this many optima, and as many climbs have ended far under the best.
+FEWEST_OPTIMA = 3
 # They are not made if more than this part of the climbs has come about as high as the best.
 EASY_PART = 0.4
 # Where climbs are cheap, hops end after this many waves.
@@ -113,10 +113,10 @@ class Multistart:
         search, found, rng = self._search, self._scatter.found, self._search.warmup.rng
         peaks, end = search.peaks, search.calls + calls
         top = peaks.best.height
-        poor = sum(peak.smooth and peak.height < top - MARGIN for peak in peaks.found)
+        failures = sum(p.visits for p in peaks.found if p.smooth and p.height < top - MARGIN)
         successes = sum(peak.visits for peak in peaks.found if peak.height > top - SAME_HEIGHT)
         is_easy = successes > EASY_PART * search.climbs
-        if is_easy or search.rugged or poor < POOR_OPTIMA:
+        if is_easy or search.rugged or min(failures, search.ends) < FEWEST_OPTIMA:
             return
         for _ in range(MOST_HOPPING_WAVES):
             if search.calls > end or not search.affords(self._size * search.climb_calls, IDLE_PART):
