@@ -1,1 +1,1 @@
-"""The pool, its adaptation rules and the transitions. Knows nothing of PyMC."""
+"""The engine holds the pool, its adaptation rules and the transitions. It knows nothing of PyMC."""

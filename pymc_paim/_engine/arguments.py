@@ -1,4 +1,4 @@
-"""Checks of the arguments that count something."""
+"""Check the arguments that must be whole numbers."""
 
 from numbers import Integral
 from typing import Any

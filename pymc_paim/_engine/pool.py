@@ -1,4 +1,9 @@
-"""The pool of members, and the record of how it changed."""
+"""Define the *pool* (after Martino, Elvira, Luengo and Louzada), and snapshots of its history.
+
+The pool is a mixture proposal. It has local components, the *members*, a wide global component, and
+defensive components (Hesterberg 1995) that guard the tails. *Shares* are mixture weights, and
+*parts* are responsibilities. The *fence* is an invertible map that pulls in far-out candidates.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,9 +19,12 @@ from pymc_paim._proposals.shapes import Shape
 LARGEST_RECORDED_DIMENSION = 32
 # The fence stands at least this many widths from every member.
 MEMBER_REACH = 4.0
-# If this much mass lies this part of the fence's width beyond it, the posterior has heavier tails
-# than its prior. The fence then moves to this many times as far as the points have been.
-FENCED_MASS, WELL_PAST, FENCE_GROWTH = 1e-4, 0.125, 4.0
+# The fence moves if this much mass lies well past it, as the tails are heavier than the prior's.
+FENCED_MASS = 1e-4
+# A point is well past the fence if it lies beyond it by this fraction of the fence's width.
+WELL_PAST = 0.125
+# The fence then moves to this many times the distance of the furthest point from the points' mean.
+FENCE_GROWTH = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +36,8 @@ class Pool:
     members : Mixture
         A share of zero means that a member is switched off. It keeps its place in the order.
     shared : Mixture
-        The global component, then the fringe: wider forms of the members. Before the paper's
-        rule has first adapted, there is a global component for each member.
+        The global component, then the defensive components. Before the paper's rule has first
+        adapted, there is a global component for each member.
     bulk : ndarray, shape (2, d), or None
         The box that holds nearly all of the prior. Few candidates go far beyond it and the members.
     screen : Screen or None
@@ -47,7 +55,7 @@ class Pool:
 
     @cached_property
     def proposal(self) -> Mixture:
-        """What the active members propose from, taken together."""
+        """The whole mixture from which candidates are drawn."""
         whole = self.fenced(Mixture.join([self.members[self.active], self.shared]))
         return replace(whole, screen=self.screen)
 
@@ -81,7 +89,7 @@ class Snapshot:
     calls : int
         The pool's likelihood calls so far.
     power : float
-        The power on the likelihood: 0 at the prior and 1 at the posterior.
+        The inverse temperature beta: 0 at the prior and 1 at the posterior.
     acceptance : float
         Acceptance rate of independent candidates.
     log_evidence : float

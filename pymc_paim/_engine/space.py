@@ -1,4 +1,4 @@
-"""What the engine is told about a target, besides its density."""
+"""Describe what the engine is told about a target, besides its density."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

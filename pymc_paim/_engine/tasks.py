@@ -1,8 +1,8 @@
-"""How the engine asks for densities.
+"""Define how the engine asks for densities.
 
 The engine never calls a model. A *task* is a generator that yields a batch of points and is sent
 their `Evaluated` record. Whoever runs it chooses where the work is done, and can join the batches
-of many tasks into one.
+of many tasks into one. A *call* is one evaluation of the likelihood.
 
 A request has shape ``(n, d)``. To ask for the gradient too, a task yields `with_gradient` of it.
 """
@@ -48,7 +48,7 @@ class Evaluated:
         All the rest.
     status : ndarray of int8, shape (n,)
     gradient : ndarray, shape (n, d), or None
-        Of the log density, if it was asked for. It is NaN where the density is zero.
+        The gradient of the log density, if it was asked for. It is NaN where the density is zero.
     """
 
     points: np.ndarray
@@ -67,7 +67,7 @@ class Evaluated:
 
     @classmethod
     def join(cls, parts: Sequence["Evaluated"]) -> "Evaluated":
-        """It has a gradient only if all the parts have."""
+        """Concatenate records. The result has a gradient only if all of them have one."""
         names = ["points", "log_prior", "log_likelihood", "status"]
         names += ["gradient"] * all(part.gradient is not None for part in parts)
         return cls(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})
@@ -117,7 +117,7 @@ class Tally:
 
     @classmethod
     def total(cls, parts: Sequence["Tally"]) -> "Tally":
-        """The sum of several, with the first example among them."""
+        """The sum of several tallies, with the first example among them."""
         names = [field.name for field in fields(cls) if field.name != "example"]
         counts = {name: sum(getattr(part, name) for part in parts) for name in names}
         example = next((part.example for part in parts if part.example is not None), None)

@@ -1,1 +1,1 @@
-"""The transitions of a chain that proposes from a frozen pool."""
+"""This package makes the transitions of a chain that proposes from a frozen pool."""

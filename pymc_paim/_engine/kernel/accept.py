@@ -1,4 +1,4 @@
-"""The Metropolis-Hastings accept step that every move shares.
+"""Make the Metropolis-Hastings accept step of the moves that propose from the pool.
 
 A point's log weight is its log target density minus its log proposal density. Every move here is
 reversible with respect to its proposal, so the acceptance ratio is the ratio of two weights.
@@ -33,7 +33,7 @@ def accept_each(current: np.ndarray, candidates: np.ndarray, uniforms: np.ndarra
 def accept_in_turn(
     current: float, candidates: np.ndarray, uniforms: np.ndarray, each: int, threshold: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of ``each`` transitions of one chain, until one ends at ``threshold`` or above.
+    """Make draws of ``each`` transitions, until one ends at a log weight ``>= threshold``.
 
     Returns for each draw the candidate held at its end (-1 is the start), and its number of moves.
     """

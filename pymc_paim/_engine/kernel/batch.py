@@ -1,4 +1,4 @@
-"""Independent candidates with their importance weights."""
+"""Draw a *batch*: independent *candidates* from a proposal, with their importance weights."""
 
 from dataclasses import dataclass
 

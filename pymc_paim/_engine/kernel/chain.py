@@ -1,4 +1,8 @@
-"""One Metropolis-Hastings chain that proposes from a frozen pool."""
+"""Run an independence sampler (Tierney 1994) that proposes from a frozen pool.
+
+A *transition* is one Metropolis-Hastings step, and a *draw* is the state after several. A draw that
+ends on a sticky point can go on with local Crank-Nicolson steps.
+"""
 
 from dataclasses import dataclass, field, fields
 
@@ -22,11 +26,11 @@ class Draws:
     independent_moves, local_moves
         The transitions of each kind that were accepted.
     transitions
-        All that were tried.
+        The transitions that were tried.
     log_weight
         Log of the mean importance weight of the draw's independent candidates.
     calls, failures
-        Likelihood calls made for the draw, and those that gave NaN or raised.
+        Likelihood calls made for the draw, and those that gave NaN, raised, crashed or timed out.
     gradients, trajectories, divergences
         The calls that had a gradient, the Hamiltonian moves, and those that diverged. They are zero
         unless given.
@@ -86,11 +90,11 @@ class Chain:
 
     @classmethod
     def start(cls, rng: np.random.Generator, pool: Pool, plan: Plan, walkers: Evaluated) -> "Chain":
-        """Start at one of the warm-up's walkers."""
+        """Start at a random row of ``walkers``, which are the warm-up's `Outcome.walkers`."""
         return cls(pool, plan, walkers[[int(rng.integers(len(walkers)))]], spawn(rng, 3))
 
     def most_calls(self, n: int) -> int:
-        """The most that ``n`` more draws can cost."""
+        """The most calls that ``n`` more draws can cost."""
         return n * self.plan.most_transitions
 
     def advance(self, n: int) -> Task[Draws]:
@@ -138,7 +142,7 @@ class Chain:
 
 
 def _blank_draws(batch: Batch, n: int, each: int) -> Draws:
-    """Room for ``n`` draws of ``each`` candidates, with what the candidates alone decide."""
+    """Allocate ``n`` draws of ``each`` candidates, and fill in what the candidates determine."""
     # Sums run down the long axis, where NumPy is fast.
     offered = batch.log_weights.reshape(n, each).T.copy()
     status = batch.candidates.status.reshape(n, each).T.copy()

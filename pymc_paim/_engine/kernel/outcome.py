@@ -1,4 +1,4 @@
-"""What a warm-up hands to a chain."""
+"""Define what a finished warm-up hands to a chain."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ class LocalMoves:
     ensemble : Ensemble
         Walkers in the posterior, which a chain goes on with.
     independent_calls, local_calls : float
-        What one effective draw took in warm-up: of independent candidates, and of the kernel.
+        The calls that one effective draw took in warm-up, for candidates and for the kernel.
     """
 
     kernel: Kernel

@@ -1,4 +1,4 @@
-"""How many transitions, and of which kind, make one draw."""
+"""Choose the *plan* of a draw: how many independent and how many local transitions it has."""
 
 from dataclasses import dataclass, replace
 
@@ -7,19 +7,22 @@ import numpy as np
 from pymc_paim._engine.kernel.outcome import Outcome
 from pymc_paim._engine.kernel.weights import SLOWEST_ESCAPE, Quality, escape_rates
 
-# The most transitions of each kind in one draw, unless the user asks for more.
-MOST_INDEPENDENT, MOST_LOCAL = 24, 64
-# The autocorrelation time to aim for between kept draws.
+# A draw has at most this many independent transitions, unless the user asks for more.
+MOST_INDEPENDENT = 24
+# A draw has at most this many local transitions.
+MOST_LOCAL = 64
+# A plan aims for this autocorrelation time of the kept draws.
 AUTOCORRELATION = 1.15
-# A map's misfit lies in its tails, which a batch seldom shows. Where calls are cheap, a pool with
-# one aims at this instead: the further transitions take far less time than its warm-up did.
+# A pool with a map aims for this time instead where calls are cheap. A map's misfit lies in tails
+# that a batch seldom shows, and the further transitions take far less time than the warm-up did.
 BENT_AUTOCORRELATION = 1.05
-# With this part of the mass on sticky points, the weights cannot tell how a chain will mix.
+# With this fraction of the mass on sticky points, the weights cannot tell how a chain will mix.
 HOPELESSLY_STUCK = 0.9
-# A longer local step is nearly an independent draw. A walk needs about the second number, divided
-# by its step squared, of moves to cross a component.
-LONGEST_STEP, CROSSING_MOVES = 0.5, 4
-# When calls are scarce: the local moves off a sticky point, for each independent transition.
+# A local step is at most this long, because a longer one is nearly an independent draw.
+LONGEST_STEP = 0.5
+# A random walk needs about this many moves, divided by its step squared, to cross a component.
+CROSSING_MOVES = 4
+# When calls are scarce, a sticky point gets at most this many local moves per usual transition.
 RESCUE_MOVES = 4
 
 
@@ -47,7 +50,7 @@ class Plan:
     def choose(
         cls, outcome: Outcome, transitions: int | None, autocorrelation: float = AUTOCORRELATION
     ) -> "Plan":
-        """From the weights of the warm-up's last batch, and the user's ``transitions``."""
+        """Plan from the weights of the warm-up's last batch, and the user's ``transitions``."""
         tried = outcome.batches[-1].log_weights
         independent, threshold = MOST_INDEPENDENT // 3, -np.inf
         if Quality.of(tried).stuck < HOPELESSLY_STUCK:
@@ -77,7 +80,7 @@ class Plan:
         return replace(self, independent=transitions - local, local=local)
 
     def within(self, most: int) -> "Plan":
-        """No draw takes more than this many transitions."""
+        """This plan, cut so that no draw takes more than ``most`` transitions."""
         if self.most_transitions <= most:
             return self
         if self.threshold == -np.inf:
@@ -94,12 +97,12 @@ class Plan:
 
     @property
     def transitions(self) -> int:
-        """In a usual draw."""
+        """The number of transitions in a draw that does not end on a sticky point."""
         return self.independent + self.local * (self.threshold == -np.inf)
 
     @property
     def most_transitions(self) -> int:
-        """In any draw."""
+        """The most transitions that any draw takes."""
         return self.independent + self.local
 
 

@@ -1,4 +1,7 @@
-"""What a batch of importance weights says about a proposal."""
+"""Judge a proposal by a batch of importance weights.
+
+A point is *sticky* if its weight is so large that an independence sampler seldom leaves it.
+"""
 
 from dataclasses import dataclass
 
@@ -6,7 +9,7 @@ import numpy as np
 
 # A point counts as sticky if an independent transition leaves it less often than this.
 SLOWEST_ESCAPE = 0.05
-# The mass on sticky points that is not worth more work.
+# This much posterior mass on sticky points is not worth more work.
 HARMLESS_MASS = 0.002
 
 
@@ -23,10 +26,10 @@ class Quality:
     acceptance : float
         The acceptance rate that an independence chain would have.
     ess_per_transition : float
-        Its effective draws a transition, were it helped off sticky points. One rare weight can
-        ruin the efficiency, but not this.
+        That chain's ESS per transition, if it were helped off sticky points. One rare weight can
+        ruin the efficiency, but not this figure.
     stuck : float
-        The part of its time that it would spend on sticky points.
+        The fraction of its time that the chain would spend on sticky points.
     count : int
         The number of candidates.
     """
@@ -56,7 +59,7 @@ class Quality:
 
     @property
     def standard_error(self) -> float:
-        """Of `log_evidence`."""
+        """The standard error of `log_evidence`."""
         return float(np.sqrt(max(1 / self.efficiency - 1, 0) / self.count))
 
 
@@ -64,7 +67,7 @@ def log_mean_weight(log_weights: np.ndarray) -> np.ndarray:
     """Log of the mean weight along the first axis: ``-inf`` where all the weights are zero."""
     top = np.maximum(log_weights.max(axis=0), np.finfo(float).min)
     weights = np.exp(log_weights - top)
-    # NumPy's sum of a column rounds otherwise when there is only one column.
+    # NumPy rounds a column's sum differently when the array has only one column.
     total = weights.sum() if weights.ndim == 1 else sum(weights)
     with np.errstate(divide="ignore"):
         return top + np.log(total / len(weights))

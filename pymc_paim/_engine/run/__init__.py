@@ -1,1 +1,1 @@
-"""The life cycle of pools and chains."""
+"""This package takes pools and chains from the warm-up to the kept draws."""

@@ -1,20 +1,24 @@
-"""How a cap on likelihood calls is shared out. Only counts decide, never the clock."""
+"""Share out a cap on likelihood calls between warm-up and draws, by counts and never by time."""
 
 import math
 
-# The least that a pool can be warmed up with.
+# A warm-up needs at least this many calls.
 FEWEST_WARMUP_CALLS = 50
-# The draws are sure of this part of any cap.
+# At least this fraction of any cap is reserved for the draws.
 SAMPLING_PART = 0.3
-# Even a perfect pool needs some 600 draws to pass the checks of ESS and R-hat, and a good one over
-# twice as many. So of a small cap the draws are sure of the larger part, up to that many calls.
-SMALL_SAMPLING_PART, AMPLE_SAMPLING_CALLS = 0.55, 1500
-# What a warm-up takes when it is not hurried, at the least and for each dimension. One whole
-# warm-up is worth more than several that were cut short.
-UNHURRIED_CALLS, UNHURRIED_CALLS_A_DIMENSION = 10_000, 1000
-# In a draw from a fair pool.
+# This larger fraction of a small cap is reserved for the draws, because even a perfect pool needs
+# some 600 draws to pass the checks of ESS and R-hat.
+SMALL_SAMPLING_PART = 0.55
+# The larger fraction reserves at most this many calls, as a good pool needs over twice those 600.
+AMPLE_SAMPLING_CALLS = 1500
+# A warm-up without a cap is expected to take at least this many calls. Chains share one pool if
+# they cannot each afford that, as one whole warm-up is worth more than several cut short.
+UNHURRIED_CALLS = 10_000
+# A warm-up is expected to take this many calls per dimension, if that is more.
+UNHURRIED_CALLS_A_DIMENSION = 1000
+# A draw from a fair pool takes about this many transitions.
 USUAL_TRANSITIONS = 3
-# A chain starts near the posterior, so burn-in deserves little of a cap.
+# Burn-in gets at most this fraction of a cap, because a chain starts near the posterior.
 BURN_IN_PART = 0.02
 
 

@@ -24,21 +24,28 @@ from pymc_paim._proposals.mixture import Mixture
 
 # The pool is refitted after this many draws, and whenever their number has doubled.
 FIRST_WINDOW = 10
-# Draws after which it may be warmed up again. After the second it always is, because modes can
-# appear once the other variables have reached their posterior.
+# After these numbers of draws, a pool that the target has left is warmed up again. At index 1 it
+# always is, because modes can appear once the other variables have reached their posterior.
 FRESH_STARTS = (10, 160, 40, 640)
-# Below this rate of independent moves, the target has moved off the pool.
+# Below this acceptance rate of independent moves, the target has moved off the pool.
 FAIR_ACCEPTANCE = 0.3
 # Tuned local moves are accepted less often by design, so each counts this many times.
 LOCAL_WORTH = 2.0
-# The chance that no independent candidate of a draw is accepted, as far as these bounds on their
-# number allow. The other steps wait meanwhile, so a draw is shorter than that of a whole model.
-STAYING, FEWEST_INDEPENDENT, MOST_INDEPENDENT, MOST_LOCAL = 0.1, 3, 16, 24
-# The share of the members as refitted to the chain. The rest stays with those of the warm-up, in
-# case the chain has not seen every mode.
+# A draw has enough independent candidates that all are rejected with only this probability.
+STAYING = 0.1
+# A draw has at least this many independent transitions.
+FEWEST_INDEPENDENT = 3
+# A draw has at most this many independent transitions, as the other steps wait meanwhile.
+MOST_INDEPENDENT = 16
+# A draw has at most this many local transitions.
+MOST_LOCAL = 24
+# The members as refitted to the chain have this mixture weight. The rest stays with the warm-up's
+# members, in case the chain has not seen every mode.
 FOLLOWED_SHARE = 0.7
-# The iterations of a refit, and the independent points that one of the chain's draws is worth.
-ITERATIONS, INDEPENDENCE = 8, 0.5
+# A refit makes this many EM iterations.
+ITERATIONS = 8
+# One of the chain's draws is worth this many independent points in a refit.
+INDEPENDENCE = 0.5
 
 
 def plan_beside_others(acceptance: float, step: float, dimension: int) -> Plan:
@@ -51,7 +58,7 @@ def plan_beside_others(acceptance: float, step: float, dimension: int) -> Plan:
 def chain_beside_others(
     rng: np.random.Generator, outcome: Outcome, settings: Settings
 ) -> Chain | LocalChain:
-    """The other steps see one point, so local moves are left with one walker."""
+    """Start a chain beside other steps. They see one point, so local moves keep one walker."""
     if outcome.local is not None:
         chain = LocalChain.start(rng, outcome, settings.transitions, AUTOCORRELATION)
         chain.current = outcome.walkers[[int(rng.integers(len(outcome.walkers)))]]

@@ -10,11 +10,11 @@ from pymc_paim._engine.kernel.weights import HARMLESS_MASS, Quality, is_sticky, 
 from pymc_paim._engine.tasks import Evaluated, Task
 from pymc_paim._proposals.mixture import Mixture
 
-# A pool that found little mass still counts for this part of the best, as its estimate may be poor.
+# A pool's evidence counts as at least this fraction of the largest, as its estimate may be poor.
 LEAST_MASS = 0.02
 # A member joins if its own pool is this many times as dense at it as the members taken so far.
 SHORTFALL = 2.5
-# The importance ESS at which the merged pool's candidates are better starts than the walkers.
+# Above this importance ESS, chains start from the merged pool's candidates, not `Outcome.walkers`.
 ENOUGH_ESS = 50
 
 
@@ -59,7 +59,7 @@ def merge(rng: np.random.Generator, outcomes: list[Outcome], size: int) -> Task[
 
 
 def _rescued(theirs: Mixture, taken: Mixture, batch: Batch) -> np.ndarray:
-    """The mass that each of a pool's members holds where the taken ones would let a chain stick.
+    """The mass that each member of ``theirs`` covers at points that are sticky under ``taken``.
 
     Two maps of one mode agree in the middle, but each may lack a tail that the other has.
     """

@@ -1,7 +1,7 @@
-"""Take up an unfinished warm-up, whose state lies in the local variables of its stages.
+"""Resume an unfinished warm-up, whose state lies in the local variables of its stages.
 
-A warm-up depends only on how it started and on the values that it was sent. Sending them again
-brings it back to where it was.
+A warm-up depends only on how it started and on the values that it was sent. A *journal* records
+those values, and sending them again brings the warm-up back to where it was.
 """
 
 import copy
@@ -23,9 +23,9 @@ class Answer:
     Attributes
     ----------
     digest : int
-        Stands for the points, which a replay draws again.
+        A checksum of the points, which a replay draws again.
     values : Evaluated or None
-        With points of shape ``(n, 0)``. None if they are cheaper to compute than to store.
+        The densities, with points of shape ``(n, 0)``. None if a replay computes them again.
     """
 
     digest: int
@@ -33,7 +33,7 @@ class Answer:
 
     @classmethod
     def of(cls, evaluated: Evaluated, gradients: bool = True) -> "Answer":
-        """Without ``gradients``, values that have one are left to be computed again."""
+        """Record a reply. Unless ``gradients`` is set, a reply with gradients is not stored."""
         nothing, kept = np.empty((len(evaluated), 0)), gradients or evaluated.gradient is None
         return cls(_digest(evaluated.points), _with_points(evaluated, nothing) if kept else None)
 
@@ -59,7 +59,7 @@ class Journal:
 
         ``publish`` is handed the warm-up once it has caught up. Returns False, having published
         nothing, if it asks for other points than it did: on another machine, or in another release.
-        ``gradients`` says whether those are noted too, which takes ``d`` times the memory.
+        ``gradients`` says whether gradients are recorded too, which takes ``d`` times the memory.
         """
         warmup = copy.deepcopy(self.start)
         task = begin(warmup)

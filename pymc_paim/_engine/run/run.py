@@ -1,4 +1,4 @@
-"""The life cycle of pools and chains, for both front ends."""
+"""Take pools and chains through warm-up, merging and sampling, for both front ends."""
 
 import bisect
 import math
@@ -18,10 +18,12 @@ from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Tally, Task, counted, spawn, together
 from pymc_paim._engine.warmup.adaptation import Outcome, Warmup
 
-# Pools that merge are tried on this many candidates, or on this part of a cap if that is fewer.
-MERGE_CALLS, MERGE_PART = 1000, 1 / 30
-# One more transition in a draw leaves room for fewer draws, which costs more ESS than it gains
-# unless a cap has this much of a call to spare for each.
+# A merged pool is tried on at most this many candidates.
+MERGE_CALLS = 1000
+# The trial of a merged pool takes at most this fraction of a cap on calls.
+MERGE_PART = 1 / 30
+# A draw gets one more transition only if the cap leaves this fraction of a call spare per draw.
+# Otherwise the loss of draws costs more ESS than the transition gains.
 SPARE_TRANSITIONS = 0.3
 
 
@@ -36,7 +38,7 @@ class Run:
     ----------
     rng : Generator
     warmups : list of Warmup
-        As far as each has come.
+        Each pool's warm-up, as far as it has come.
     journals : list of Journal or None
         None for a warm-up that has finished.
     max_calls : int or None
@@ -70,7 +72,7 @@ class Run:
         max_calls: int | None,
         reserved: int | None = None,
     ) -> "Run":
-        """``reserved`` is the part of ``max_calls`` that the draws must have, if that is known."""
+        """Set up a run. ``reserved`` is the calls that the draws must have, if that is known."""
         own, *streams = spawn(rng, pools + 1)
         budget = None if max_calls is None else warmup_calls(max_calls, reserved) // pools
         thrifty = settings.thrifty or max_calls is not None
@@ -82,7 +84,7 @@ class Run:
 
     @property
     def outcomes(self) -> list[Outcome]:
-        """Of the warm-ups that have finished."""
+        """The outcomes of the warm-ups that have finished."""
         return [warmup.outcome for warmup in self.warmups if warmup.outcome is not None]
 
     @property
@@ -110,7 +112,7 @@ class Run:
         return points
 
     def moved(self, length: int) -> np.ndarray:
-        """Whether each of those draws moved its chain, shape ``(chains, length)``."""
+        """Whether each of the first draws moved its chain, shape ``(chains, length)``."""
         rows = ([b.independent_moves + b.local_moves > 0 for b in blocks] for blocks in self.draws)
         return np.array([np.concatenate(row)[:length] for row in rows])
 
@@ -158,7 +160,7 @@ class Run:
         return Chain.start(self.rng, outcome.pool, plan, outcome.walkers)
 
     def fit_to_cap(self, settings: Settings, draws: int, binding: bool) -> None:
-        """Make a draw as cheap as this many in each chain require.
+        """Lower the transitions per draw until ``draws`` draws in each chain fit under the cap.
 
         If their number is ``binding`` they fit in the worst case. If not, they use up the cap, and
         the last of them may not fit.

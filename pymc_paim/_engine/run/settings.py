@@ -1,4 +1,4 @@
-"""The choices that shape a run's draws."""
+"""Hold and check the user's settings that affect a run's draws."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,4 +1,4 @@
-"""What a run needs besides, when it is driven from outside one draw at a time."""
+"""Hold the extra state of a run that PyMC drives one draw at a time."""
 
 from dataclasses import dataclass, field
 
@@ -16,10 +16,10 @@ class SteppedRun:
     Attributes
     ----------
     run : Run
-        Of one pool and one chain. It keeps no draws.
+        A run of one pool and one chain. It keeps no draws.
     starts : ndarray, shape (m, d)
     partial : list of Evaluated
-        The first values of the warm-up's present request.
+        The values received so far for the warm-up's present request.
     follower : Follower or None
         Only during tuning beside other steps.
     burn_in : int

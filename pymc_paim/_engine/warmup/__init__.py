@@ -1,1 +1,1 @@
-"""The rules that fit a pool."""
+"""This package holds the adaptation rules, which fit a pool during the warm-up."""

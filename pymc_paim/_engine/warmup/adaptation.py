@@ -1,4 +1,8 @@
-"""The interface behind which the adaptation rules stand."""
+"""Define the state of a warm-up, and the interface that every adaptation rule implements.
+
+Calls are *dear* if the warm-up should spend time to save them (see `Warmup.thrifty`), and otherwise
+they are *cheap*.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
@@ -12,6 +16,7 @@ from pymc_paim._engine.tasks import Tally, Task, counted
 from pymc_paim._engine.warmup.archive import Archive
 from pymc_paim._engine.warmup.search.findings import SearchRecord
 
+# The default rule's pool has at most this many members, unless the user gives a size.
 POOL_SIZE = 128
 
 
@@ -32,7 +37,7 @@ class Warmup:
     archive : Archive
         Not empty at the start if this goes on from an earlier, unfinished warm-up.
     pool : Pool or None
-        The latest pool, if it is at the posterior. At the start it is that warm-up's.
+        The latest pool, if it targets the posterior. At the start it is the earlier warm-up's.
     search : SearchRecord or None
         Set when the search for modes has ended, if the rule has one.
     outcome : Outcome or None
@@ -43,9 +48,9 @@ class Warmup:
         Whether time may be spent to save calls: they are capped, or counted towards a target ESS,
         or made to Python code. The clock must not decide, or it would change the draws.
     is_local : bool
-        Whether it has gone on to tune local moves.
+        Whether the warm-up has gone on to tune local moves.
     has_wrong_gradient : bool
-        Whether it found the model's gradient wrong, and does without.
+        Whether the warm-up found the model's gradient wrong, and does without it.
     """
 
     rng: np.random.Generator
@@ -68,7 +73,7 @@ class Warmup:
 
     @property
     def was_cut_short(self) -> bool:
-        """Whether it ended unsettled for want of calls. It stops when a round would not fit."""
+        """Whether the warm-up ended unsettled, with fewer calls left than it had made."""
         unsettled = self.outcome is not None and not self.outcome.settled
         return unsettled and self.calls_left < self.tally.calls
 
@@ -78,7 +83,7 @@ class Warmup:
 
     @property
     def most_members(self) -> int:
-        """Of the default rule's pool."""
+        """The most members that the default rule's pool may have."""
         return self.pool_size or POOL_SIZE
 
     @property
@@ -107,7 +112,7 @@ class Warmup:
         )
 
     def extended(self, budget: int | None) -> "Warmup":
-        """A successor with a new budget, which searches again if it can afford more than this."""
+        """A successor with a new budget. It searches again if that exceeds the calls made here."""
         hurried = budget is None or budget > self.tally.calls
         return replace(self.successor(), budget=budget, pool=None if hurried else self.pool)
 

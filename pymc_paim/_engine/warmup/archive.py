@@ -1,4 +1,4 @@
-"""The evaluated points that a warm-up remembers."""
+"""The *archive* holds the evaluated points that a warm-up remembers."""
 
 from collections import deque
 
@@ -6,11 +6,11 @@ import numpy as np
 
 from pymc_paim._engine.tasks import Evaluated, Result, Task, translated
 
-# The most coordinates held among the recent points: 16 MB.
+# The recent points hold at most this many coordinates, which take 16 MB.
 MOST_NUMBERS = 2_000_000
-# The most that are saved, which is all of them unless calls are cheap.
+# A checkpoint saves this many of the latest coordinates, which is all unless calls are cheap.
 STORED_NUMBERS = 100_000
-# The highest points are never forgotten, however old.
+# This many points of the highest density are kept, however old they are.
 HIGHEST = 256
 
 
@@ -53,7 +53,7 @@ class Archive:
         return Evaluated.join([known[np.sort(older)], known[-latest:]])
 
     def watching(self, task: Task[Result]) -> Task[Result]:
-        """The same task, with its answers added on their way, but for those along trajectories."""
+        """The same task, with every answer that has no gradient added to the archive."""
 
         def ask(points: np.ndarray) -> Task[Evaluated]:
             answer = yield points

@@ -1,4 +1,4 @@
-"""The default rule: search for modes, fit a pool to them, and move locally if it falls short."""
+"""The default rule searches for modes, fits a pool to them, and tunes local moves if it is poor."""
 
 from dataclasses import dataclass, replace
 
@@ -16,9 +16,9 @@ from pymc_paim._engine.warmup.patience import POOR, USEFUL, Patience, PoolFails
 from pymc_paim._engine.warmup.search.findings import Findings, SearchRecord
 from pymc_paim._engine.warmup.search.stages import find_modes
 
-# The highest inherited points that a search starts from again.
+# A repeated search also starts from this many of the highest points of the earlier warm-up.
 INHERITED_STARTS = 4
-# And the heaviest members of the last pool, so that no mode is lost that was found before.
+# A repeated search also starts from this many of the heaviest members, so no known mode is lost.
 INHERITED_MEMBERS = 16
 
 
@@ -48,7 +48,7 @@ class DefaultAdaptation(Adaptation):
 
 
 def _search_by_walkers(warmup: Warmup, outcome: Outcome, peaks: int) -> SearchRecord:
-    """The record, once walkers have searched on from a search that found this many smooth peaks."""
+    """The search's record, updated by the walkers. The search found ``peaks`` smooth peaks."""
     assert outcome.local is not None
     record, modes = warmup.search or SearchRecord(), len(outcome.local.kernel.frames)
     # Walkers settle what a search left open about one peak, or about the copies of a symmetric one.
@@ -63,8 +63,8 @@ def _search_and_fit(
 ) -> Task[Outcome]:
     """Search for the modes and fit a pool to them, or go on from an earlier warm-up.
 
-    ``peaks`` is set to the smooth ones, heaviest first. Any other high point may lie far down the
-    neck of a funnel.
+    ``peaks`` is filled with the centres of the smooth modes, heaviest first. Any other high point
+    may lie far down the neck of a funnel.
     """
     patience.before_search()
     if len(warmup.archive):

@@ -1,7 +1,8 @@
-"""When to stop fitting a pool, and leave the posterior to local moves.
+"""Decide when to stop fitting a pool, and leave the posterior to local moves.
 
 In few dimensions a pool is cheap to fit, and gets all the time that it needs. In many, a map takes
-longer to learn than local moves take to sample, so the pool must show progress. Only counts decide.
+longer to learn than local moves take to sample, so the pool must show progress. The decision rests
+on counts, never on the clock.
 """
 
 from dataclasses import dataclass
@@ -18,23 +19,25 @@ from pymc_paim._engine.warmup.search.findings import Findings
 
 # From this dimension on, a pool must show progress.
 MANY_DIMENSIONS = 12
-# Above this one, a search for narrow peaks is given up like any other, as its climbs cost too much.
+# Above this dimension even a search for narrow peaks may be given up, as its climbs cost too much.
 RUGGED_DIMENSIONS = 30
-# Above this one, a map takes longer to learn than a gradient takes to compile.
+# Above this dimension, a map takes longer to learn than a gradient takes to compile.
 MAP_DIMENSIONS = 50
-# Above this one, climbs by differences cost more than the whole warm-up of Hamiltonian moves.
+# Above this dimension, optimising by finite differences costs more than a Hamiltonian warm-up.
 SEARCH_DIMENSIONS = 120
 # A search is reviewed after this many calls, plus about what it takes to measure one peak.
 SEARCH_CALLS = 15_000
+# Measuring one peak takes about this many calls times the square of the dimension.
 SEARCH_CALLS_A_PAIR = 1.5
-# Where calls are dear, a pool that fits saves so many that it gets this many times the patience.
+# Where calls are dear, a review comes this many times later, as a pool that fits saves many calls.
 THRIFTY_PATIENCE = 3
-# The candidates on which the modes so far are tried.
+# A review tries the modes found so far on this many candidates.
 TRIAL_CALLS = 300
-# From this acceptance rate on a pool has arrived. Each fit before that must come this many times
-# closer, over at most so many fits.
+# From this acceptance rate on, a pool has *arrived*: it roughly fits the posterior.
 ARRIVED = 0.3
+# Until a pool arrives, the acceptance rate that it needs rises by this factor with each fit.
 PROGRESS = 2.5
+# A pool must arrive within this many counted fits.
 MOST_FITS = 4
 # The first fits can be a poor guide to later ones, so this many are not counted if they are quick.
 SPARE_FITS = 3
@@ -42,10 +45,11 @@ SPARE_FITS = 3
 QUICK_MAP_DIMENSIONS = 30
 # Under this acceptance rate a pool does not show where the posterior is.
 USEFUL = 0.05
-# Under this many effective draws a transition, a finished pool needs local moves beside it.
+# Under this ESS per transition, a finished pool needs local moves beside it.
 POOR = 0.08
-# The least that local moves can be tuned with: with a gradient, and for each dimension without one.
+# Tuning local moves takes at least this many calls.
 FEWEST_CALLS = 6000
+# Without a gradient, tuning takes this many more calls per dimension.
 FEWEST_CALLS_A_DIMENSION = 400
 
 
@@ -103,7 +107,7 @@ class Patience:
             self._give_up()
 
     def review_fit(self, pool: Pool, acceptances: list[float]) -> None:
-        """``acceptances`` are those of the pools so far that were tried on the posterior."""
+        """Give up if the fits are too slow, going by the acceptance rate of each pool so far."""
         fits, latest = len(acceptances) - 1, acceptances[-1]
         if self.space.insists_on_local_moves and fits and latest >= ARRIVED:
             self._give_up(pool, latest)
@@ -125,12 +129,12 @@ class Patience:
             self._give_up(pool, acceptance)
 
     def review_tempering(self, calls: int) -> None:
-        """``calls`` have gone into annealing so far."""
+        """Give up if tempered SMC, which has taken ``calls`` so far, is not worth finishing."""
         if not self._is_patient() and (calls > self.search_calls or self._prefers_moves()):
             self._give_up()
 
     def _is_patient(self, findings: Findings | None = None) -> bool:
-        """Local moves would not find a narrow peak among thousands, as the search does."""
+        """Whether the pool gets unlimited time: in few dimensions, or among many narrow peaks."""
         record, d = findings.record if findings else self.warmup.search, self.space.dimension
         return d < MANY_DIMENSIONS or bool(record and record.rugged and d <= RUGGED_DIMENSIONS)
 
@@ -139,9 +143,10 @@ class Patience:
         return not (self.warmup.thrifty or self.space.integer.any()) and self.space.find_gradient()
 
     def _give_up(self, pool: Pool | None = None, acceptance: float = 0.0) -> None:
-        """A pool that has not arrived may sit on a false peak, so the descent is the safer start.
+        """Raise `PoolFails`, unless local moves are out of reach.
 
-        Such a pool is kept only if it knows several modes, or no gradient can drive the descent.
+        A pool that has not arrived may sit on a false peak, so the descent is the safer start.
+        Such a pool is kept only if it covers several modes, or the descent has no gradient.
         """
         if not self.can_move_locally():
             return

@@ -1,1 +1,1 @@
-"""Local moves, made by many walkers side by side, for a posterior that no pool fits."""
+"""Many walkers make these local moves side by side, for a posterior that no pool fits."""

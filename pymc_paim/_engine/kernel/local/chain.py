@@ -1,4 +1,4 @@
-"""A chain whose draws come from several walkers in turn."""
+"""Run a chain whose draws come from several walkers in turn."""
 
 import copy
 from dataclasses import dataclass, replace
@@ -23,9 +23,9 @@ ROUNDS_SO_FAR = 4
 # A draw is given the calls that make it nearly independent of the last, if they are no more than
 # this. Beyond that, more draws are the better use of them.
 AMPLE_CALLS = 64
-# It is given more to bring the autocorrelation time down to this, near which the checks still pass.
+# A draw gets more calls to bring the autocorrelation time down to this, where checks still pass.
 LONGEST_AUTOCORRELATION = 7.0
-# But no more than this, unless the user asks: a run that needs more should end, and say so.
+# A draw gets at most this many calls unless the user asks: a run that needs more should say so.
 MOST_CALLS = 200
 # Under a cap, a trajectory may take the calls of this many draws.
 MOST_SAVING = 3
@@ -54,7 +54,7 @@ class LocalChain:
     last : int
         The number of draws at which a round is cut short, to stay under a cap.
     waiting : Draws or None
-        Those that have not been handed over.
+        The draws that have not been handed over.
     """
 
     pool: Pool
@@ -115,7 +115,7 @@ class LocalChain:
         self.kernel = replace(self.kernel, schedule=schedule)
 
     def most_calls(self, n: int) -> int:
-        """The most that ``n`` more draws can cost."""
+        """The most calls that ``n`` more draws can cost."""
         made, wanted = self.made, self.made + n - len(self.waiting or ())
         while made < wanted:
             made += self._turn(made) * len(self.ensemble)

@@ -1,4 +1,4 @@
-"""Walkers that move side by side, each a Markov chain of its own."""
+"""Hold the *walkers*: Markov chains that make local moves side by side."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ class Ensemble:
         The points are those that the frames see. A gradient is NaN until it is asked for.
     symmetry : Symmetry or None
     images : ndarray of int, shape (w, m)
-        They take the points to the model's. Without a symmetry ``m`` is 0.
+        The signed permutations that take the points to the model's. Without a symmetry ``m`` is 0.
     """
 
     states: Evaluated

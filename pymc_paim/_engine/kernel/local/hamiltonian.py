@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo (Neal 2011), with a frame's covariance as the inverse mass matrix."""
+"""Make Hamiltonian moves (Neal 2011), with a frame's covariance as the inverse mass matrix."""
 
 from collections.abc import Callable
 

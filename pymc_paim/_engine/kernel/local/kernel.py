@@ -1,4 +1,8 @@
-"""What the local moves know of a posterior, and the order in which they are made."""
+"""Define the tuned kernel of local moves, and the order in which they are made.
+
+A *frame* is a Gaussian fitted to one mode, which preconditions the moves there. A *flow* is a
+vector field that moves one coordinate, and shifts and stretches the others to match.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,7 +14,7 @@ from pymc_paim._proposals.frame import Frame
 
 # The kinds of move. Checkpoints hold these numbers.
 HAMILTONIAN, CRANK_NICOLSON, AXIS, FLOW, JUMP, RELABEL, INDEPENDENT = range(7)
-# The power with which a frame's chance falls with the distance from it.
+# The chance that a walker uses a frame falls as this power of its excess squared distance.
 FRAME_PREFERENCE = 2.0
 
 

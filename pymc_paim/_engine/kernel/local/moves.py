@@ -1,4 +1,4 @@
-"""The moves that need no gradient. Each takes one batch, and leaves the posterior invariant."""
+"""Make the local moves. Those defined here need no gradient, and take one batch each."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Signed permutations of the coordinates, under which the posterior is the same or nearly so.
+"""Apply signed permutations of the coordinates that leave the posterior the same or nearly so.
 
 A walker stands at a point near the frames, and carries an *image*: the signed permutation that
 takes its point to the model's. The density is always evaluated there, and the image changes only by

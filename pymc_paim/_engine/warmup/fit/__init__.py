@@ -1,1 +1,1 @@
-"""Fit a pool to the modes that were found."""
+"""Fit the pool, which is the independence sampler's proposal, to the posterior."""

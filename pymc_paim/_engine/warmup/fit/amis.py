@@ -1,6 +1,8 @@
-"""The recent batches, which count as draws from the sum of their proposals.
+"""Weigh recent batches by adaptive multiple importance sampling (AMIS).
 
-That way one poor proposal does no harm: its heavy points are light under the others.
+All the points count as draws from the mixture of the batches' proposals, which is called their
+*source* (Cornuet, Marin, Mira and Robert 2012). One poor proposal then does no harm, because a
+point with a large weight under it has a small weight under the mixture.
 """
 
 from dataclasses import replace
@@ -13,21 +15,21 @@ from pymc_paim._engine.tasks import Evaluated
 from pymc_paim._engine.warmup.fit.particles import Path
 from pymc_paim._proposals.maps.loss import Examples
 
-# Older batches come from worse proposals, and cost as much to weigh as new ones.
+# Only this many batches are kept: older ones come from worse proposals and cost as much to weigh.
 MOST_BATCHES = 6
-# One point in this many is kept from the maps, to judge them by.
+# One point in this many is a validation point, on which maps are judged and not trained.
 UNSEEN_ONE_IN = 5
-# A point with less than this part of the mean weight is not worth fitting to.
+# A point with less than this fraction of the mean weight is left out of a fit.
 LIGHTEST = 1e-3
-# More images than this would slow a fit more than they help it.
+# Points get about this many symmetric images in all, as more would slow a fit for little gain.
 MOST_IMAGES = 12_000
 
 
 class AmisSample:
-    """Holds the latest ``batches``, and each one's density at all their points.
+    """The latest ``batches``, and the density of each one's proposal at all their points.
 
-    ``symmetries`` are `Modes.symmetries`. A point's images under them cost no calls, and carry its
-    weight, so what one mode's member has seen serves all its twins.
+    ``symmetries`` are `Modes.symmetries`. A point's images under them cost no calls and share its
+    weight, so the points seen in one mode also serve its symmetric copies.
     """
 
     def __init__(self, symmetries: np.ndarray) -> None:
@@ -64,9 +66,9 @@ class AmisSample:
     def examples(
         self, path: Path, visited: Evaluated | None = None, beta: float = 1.0
     ) -> tuple[Examples, np.ndarray]:
-        """Of the target on a path, and a mask of those to keep unseen.
+        """Points for fitting a map to the density of ``path``, and a mask of the validation points.
 
-        They are the candidates, and any states that walkers ``visited`` at a power on that path.
+        They are the candidates, and any states that particles ``visited`` at ``beta`` on that path.
         """
         parts = [batch.candidates for batch in self.batches] + ([visited] if visited else [])
         found = Evaluated.join(parts)
@@ -80,7 +82,7 @@ class AmisSample:
                 terms = [_log_count_density(batch, visited.points) for batch in self.batches]
                 others = np.append(self._log_source(), np.logaddexp.reduce(terms))
                 log_source = _with_walkers(log_source, others, len(visited))
-            # A walker's state is often a candidate or another's state, and must share its fate.
+            # A state often repeats a candidate or another state. Copies go in the same set.
             _, first, copy_of = np.unique(found.points[:, 0], True, True)
             unseen = unseen[first[copy_of]]
         usable = np.flatnonzero(np.isfinite(log_source))
@@ -94,9 +96,9 @@ class AmisSample:
         return Examples(points, examples.log_target[rows], log_source), unseen[rows]
 
     def _images(self, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Images in place of ``(n, d)`` points, the row of each, and how many share that row.
+        """Replace ``(n, d)`` points by images. Also returns each one's row and that row's count.
 
-        Heavy points get most. All take turns at the symmetries, the identity among them.
+        Heavier points get more images. The images cycle through the symmetries and the identity.
         """
         orders = np.vstack([np.arange(points.shape[1]), self.symmetries])
         copies = np.clip(np.ceil(MOST_IMAGES * weights), 1, len(orders)).astype(int)
@@ -105,7 +107,7 @@ class AmisSample:
         return np.take_along_axis(points[rows], chosen, axis=1), rows, copies[rows]
 
     def _log_source(self) -> np.ndarray:
-        """The log of the expected number of candidates a unit of volume, at each candidate."""
+        """The log of the expected number of candidates per unit volume, at each candidate."""
         for row, batch in zip(self._terms, self.batches, strict=True):
             others = self.batches[len(row) :]
             row.extend(_log_count_density(other, batch.candidates.points) for other in others)
@@ -119,11 +121,11 @@ def _log_count_density(batch: Batch, points: np.ndarray) -> np.ndarray:
 
 
 def _with_walkers(log_target: np.ndarray, log_source: np.ndarray, count: int) -> np.ndarray:
-    """Add the last ``count`` points' source: the target, normalised by bridge sampling."""
+    """Add the last ``count`` points' source, which is the target normalised by bridge sampling."""
     ratios = log_target - log_source + np.log(count)
     finite = ratios[np.isfinite(ratios)]
     low, high = np.quantile(ratios[-count:], 0.01, method="lower") - 30, finite.max() + 30
-    for _ in range(30):  # bisect until the walkers' expected share of the points is their own
+    for _ in range(30):  # bisect until the expected number of particles' states is ``count``
         log_evidence = (low + high) / 2
         expected = np.sum(1 / (1 + np.exp(log_evidence - finite)))
         low, high = (log_evidence, high) if expected > count else (low, log_evidence)

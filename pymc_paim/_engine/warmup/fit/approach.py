@@ -1,6 +1,8 @@
-"""Lead the modes' members to the posterior, from the values of the density alone.
+"""Fit the members that start at the modes to the posterior, without tempering.
 
-Regression needs no good importance weights, so a few batches do what takes annealing dozens.
+Where the importance weights are poor, transport maps are fitted by regression on the log density.
+That needs no good weights, so a few batches do what takes tempered SMC dozens. The first batch also
+draws from *halos*, which are wider copies of the members.
 """
 
 import numpy as np
@@ -18,29 +20,43 @@ from pymc_paim._engine.warmup.fit.smc import is_near
 from pymc_paim._engine.warmup.search.findings import Findings
 from pymc_paim._proposals.mixture import Mixture
 
-# The halos: their part of the first batch, their degrees of freedom, and the most for one member.
-HALO_SHARE, HALO_DOF, MOST_HALOS = 0.4, 6.0, 11
-# The first batch's efficiency, in up to so many dimensions, from which its weights are enough to
-# fit to. Errors add up over coordinates, so in more the same misfit in each gives less.
-WEIGHTS_ENOUGH, FEW_DIMENSIONS, FEWEST_EFFECTIVE = 0.15, 20, 30
+# The halos together have this mixture weight in the first batch's proposal.
+HALO_SHARE = 0.4
+# The halos are Student-t with these degrees of freedom.
+HALO_DOF = 6.0
+# A member has at most this many halos.
+MOST_HALOS = 11
+# From this importance ESS per candidate on, the first batch's weights are good enough to fit to.
+WEIGHTS_ENOUGH = 0.15
+# Above this dimension `WEIGHTS_ENOUGH` is lowered, because errors add up over the coordinates.
+FEW_DIMENSIONS = 20
+# The first batch's weights also need at least this importance ESS.
+FEWEST_EFFECTIVE = 30
+# The regression takes at most this many rounds of one fit and one batch.
 MOST_ROUNDS = 9
-# It gives up after this many rounds in a row that were hardly better than the best before them.
-PATIENCE, PROGRESS = 3, 0.1
-# With this acceptance rate, and this efficiency, importance weights can take over.
-ARRIVED, ARRIVED_EFFICIENCY = 0.3, 0.075
-# It has failed if it ends under this acceptance rate, or with this much of the mass seen so far on
-# sticky points.
-USABLE, UNEXPLAINED_MASS = 0.08, 0.4
-# A point lies apart from some members if its log weight under them is this far above the mean.
+# The regression stops after this many rounds in a row without progress.
+PATIENCE = 3
+# A round makes progress if the upper quartile of its log weights beats the best by this much.
+PROGRESS = 0.1
+# The regression is done once it passes this acceptance rate and `ARRIVED_EFFICIENCY`.
+ARRIVED = 0.3
+# Above this importance ESS per candidate, fits to weighted points can take over.
+ARRIVED_EFFICIENCY = 0.075
+# The regression has failed if it ends under this acceptance rate.
+USABLE = 0.08
+# The regression has also failed if more than this fraction of the mass seen is on sticky points.
+UNEXPLAINED_MASS = 0.4
+# A point lies apart from some members if its log weight under them is this far above log evidence.
 APART = 15.0
-# Regression needs log weights whose upper half spans no more than this, times the root of the
-# dimension. A member whose points fall further is too wide in some direction.
+# A member is too wide for regression if the median and the 95% quantile of its log weights differ
+# by more than this times the square root of the dimension.
 WIDEST_SPAN = 4.0
+# One round narrows such a member to no less than this fraction of its width.
 NARROWEST = 0.2
 
 
 def approach(fit: Fit, pool: Pool, findings: Findings, is_only_way: bool) -> Task[Settling | None]:
-    """A pool ready to settle. None if this way fails, unless it is the only way."""
+    """A pool ready to settle, or None if the fit fails and tempered SMC should take over."""
     warmup, amis, d = fit.warmup, fit.amis, fit.space.dimension
     batch = yield from fit.draw(_with_halos(pool, findings.reference.scale), fit.batch)
     quality = Quality.of(batch.log_weights)
@@ -58,7 +74,7 @@ def approach(fit: Fit, pool: Pool, findings: Findings, is_only_way: bool) -> Tas
     elif (
         straight and not (is_only_way or warmup.thrifty) and is_near(findings.reference, fit.space)
     ):
-        return None  # a few steps of annealing take less time than one map
+        return None  # a few steps of tempered SMC take less time than one map
     else:
         pool, quality = yield from _regress(fit, pool, quality)
         candidates, log_weights = amis.log_weights()
@@ -76,10 +92,10 @@ def approach(fit: Fit, pool: Pool, findings: Findings, is_only_way: bool) -> Tas
 
 
 def _leaves_out(pool: Pool, findings: Findings, log_evidence: float) -> bool:
-    """Whether a point that an inconclusive search reached lies apart from the members that grew.
+    """Whether a point that an inconclusive search reached lies apart from the main members.
 
-    Its own member says nothing of the mass there: it may be a speck on a second shell. In a
-    funnel, though, climbs always end far down the neck, where there is none.
+    That point's own member says nothing of the mass there, which may be a whole second shell.
+    Funnels are exempt, because climbs always end far down the neck, where there is no mass.
     """
     modes = findings.modes
     if modes.conclusive or findings.record.funnel:
@@ -105,12 +121,12 @@ def _with_halos(pool: Pool, scale: np.ndarray) -> Mixture:
 
 
 def _regress(fit: Fit, pool: Pool, quality: Quality) -> Task[tuple[Pool, Quality]]:
-    """The pool and its last batch's quality, once it has arrived or stops getting nearer."""
+    """Fit maps until the pool is good or stalls. Returns it and its last batch's quality."""
     best, idle = -np.inf, 0
     for _ in range(MOST_ROUNDS):
         if fit.warmup.calls_left < 2 * fit.batch:
             break
-        if not pool.members.is_bent.any() or len(fit.acceptances) > 1:  # slices get one trial
+        if not pool.members.is_bent.any() or len(fit.acceptances) > 1:  # `skew` gets one trial
             fit.patience.before_map(pool, quality.acceptance)
         fit.map_fitter.wake()
         members = _narrowed(pool.members, fit.amis.batches[-1])
@@ -129,7 +145,7 @@ def _regress(fit: Fit, pool: Pool, quality: Quality) -> Task[tuple[Pool, Quality
 
 
 def _narrowed(members: Mixture, batch: Batch) -> Mixture:
-    """Draw in the members whose own candidates fell far below the target's ridge."""
+    """Narrow the members whose own candidates have widely spread log weights."""
     on, d, shapes = np.flatnonzero(members.shares > 0), members.dimension, list(members.shapes)
     seen = members[on].assign(batch.candidates.points)
     log_weights = batch.candidates.log_density - seen.log_density
@@ -138,6 +154,6 @@ def _narrowed(members: Mixture, batch: Batch) -> Mixture:
         if own.sum() >= 10:
             middle, top = np.quantile(log_weights[own], [0.5, 0.95], method="lower")
             if top > -np.inf and (excess := (top - middle) / (WIDEST_SPAN * np.sqrt(d))) > 1:
-                # Across a bend the fall grows with the fourth power of the width, else the second.
+                # The log density falls as the width to the 4th power across a bend, else the 2nd.
                 shapes[k] = shapes[k].widened(max(NARROWEST, (2 * excess) ** (-1 / 3)))
     return Mixture(members.shares, shapes)

@@ -1,9 +1,10 @@
 """Test a finished pool with local moves, and add members where it lacks mass.
 
-Where a pool has no mass it has no candidates, so its weights cannot show what it lacks. Random
-walks and climbs do not depend on the pool to get there, and these are drawn towards large weights.
-If they reach a sticky point, the curvature on the way gives an ellipsoid, as in iterated Laplace
-approximation (Bornkamp 2011). Importance sampling from that measures the missing mass.
+Where a pool has no mass it has no candidates, so its weights cannot show what it lacks, such as an
+*arm*: a thin extension of the posterior. Random walks and *climbs* (local optimisations) do not
+depend on the pool to get there, and here they are tilted towards large weights. If they reach a
+sticky point, the curvature on the way gives an ellipsoid, as in iterated Laplace approximation
+(Bornkamp 2011). Importance sampling from that ellipsoid measures the missing mass.
 """
 
 from dataclasses import dataclass, replace
@@ -33,42 +34,43 @@ from pymc_paim._proposals.shapes import Ellipsoid
 
 # The test starts from the largest weights among so many of the latest points of the warm-up.
 RECENT_POINTS = 20_000
-# It stays above the posterior's mean log density less this many of its standard deviations and as
-# many units. Further down, a weight can be as large as it likes and still have no mass.
+# The test ignores points below the posterior's mean log density by more than this times (one plus
+# its standard deviation). Further down, a weight can be very large and still carry no mass.
 DEPTH = 3.0
-# The number of random walks.
+# The test runs this many random walks.
 WALKERS = 16
-# They target the posterior times this power of its weight, which drives them out of the pool.
+# The walks target the posterior times this power of the weight, which drives them out of the pool.
 WALK_TILT = 2.0
-# The acceptance rate that their steps are sized for.
+# The walks' steps are tuned to this acceptance rate.
 ACCEPTANCE = 0.3
-# They take this many steps at a time.
+# The walks' progress is checked after every this many steps.
 STEPS = 8
-# They go on while that raises their largest log weight by this much.
+# The walks go on while their largest log weight rises by this much between checks.
 LEAST_RISE = 0.2
-# They never take more steps than this.
+# A walk takes at most this many steps.
 MOST_STEPS = 64
 # The pool falls short where a log weight is this far above the log evidence.
 SHORTFALL = 1.5
-# A climb maximises the posterior over this power of the members. It has no maximum in an arm.
+# A climb maximises the posterior divided by this power of the members' density, a ratio that keeps
+# rising along an arm.
 CLIMB_TILT = 0.6
 # Beyond this many of the members' standard deviations, a climb goes on only in steps.
 CLIMB_REACH = 4.0
-# An arm's mass lies near its base, so the ellipsoid stands this part of the way along the climb.
+# An arm's mass lies near its base, so the ellipsoid is placed this fraction of the way up a climb.
 ALONG = 0.3
-# An arm may turn, so its curvature is first measured over this part of the members' width.
+# An arm may turn, so its curvature is first measured over this fraction of the members' width.
 FIRST_LENGTH = 0.1
 # The curvature is measured this many times, each along the axes that the last one found.
 CURVATURE_FITS = 2
-# One point says little of how far an arm reaches, so its ellipsoid has heavy tails.
+# The ellipsoid has these few degrees of freedom, as one point says little of an arm's length.
 DOF = 5.0
-# The draws from it that measure the missing mass, and those on which a mended pool is tried.
+# This many draws measure the missing mass, and as many try a pool that has been given members.
 CANDIDATES = 500
-# A pool is mended if it lacks this much, as those draws may reach only a part of an arm.
+# Members are added if this much mass is missing. It is low, as draws may see only part of an arm.
 LEAST_MASS = HARMLESS_MASS / 10
-# The new members get this many times the mass on which the pool falls short as their share.
+# The new members' mixture weight is this many times the mass on which the pool falls short.
 GENEROSITY = 3.0
-# That share stays within these bounds.
+# The new members' mixture weight stays within these bounds.
 SHARE_BOUNDS = 0.03, 0.5
 # A pool is tested again after it has been mended, up to this many times in all.
 MOST_TESTS = 4
@@ -106,7 +108,7 @@ def audit(warmup: Warmup, outcome: Outcome) -> Task[Outcome]:
 
 @dataclass(frozen=True, eq=False)
 class PoolTest:
-    """One look for mass that a pool lacks, among the points whose log density is over ``floor``."""
+    """One search for mass that a pool lacks, among points with a log density over ``floor``."""
 
     rng: np.random.Generator
     pool: Pool
@@ -114,7 +116,7 @@ class PoolTest:
     floor: float
 
     def run(self, known: Evaluated) -> Task[tuple[float, Mixture | None]]:
-        """The mass that it found on sticky points, and members for it if they are needed."""
+        """The mass found on sticky points, and members to cover it if they are needed."""
         if not len(known := known[known.log_density > self.floor][-RECENT_POINTS:]):
             return 0.0, None
         known = known[np.argsort(-self._excess(known), kind="stable")[:WALKERS]]
@@ -131,7 +133,7 @@ class PoolTest:
 
     @property
     def _members(self) -> Mixture:
-        """Without the defensive components, which hide a shortfall until the mass is gone."""
+        """The active members alone, since the defensive components would hide a shortfall."""
         return self.pool.members[self.pool.active]
 
     def _excess(self, found: Evaluated) -> np.ndarray:
@@ -178,7 +180,7 @@ class PoolTest:
         return Evaluated.join(seen)
 
     def _climb_out(self, start: Evaluated) -> Task[Evaluated]:
-        """Where a climb ends that is drawn away from the members."""
+        """The end point of a climb that is tilted away from the members."""
         members = self._members
 
         def tilted(found: Evaluated) -> Evaluated:
@@ -194,7 +196,7 @@ class PoolTest:
         return (yield (yield from translated(task, ask)).points)
 
     def _ellipsoid_between(self, start: Evaluated, end: Evaluated) -> Task[Ellipsoid | None]:
-        """It stands on the ridge of an arm, and has the shape of the posterior there."""
+        """An ellipsoid on the ridge of an arm, shaped by the posterior's curvature there."""
         whole = self._members.enclosure(np.inf)
         axis = int(np.argmax(np.abs(end.points[0] - whole.centre) / whole.widths))
         free = np.arange(len(whole.centre)) != axis

@@ -1,4 +1,4 @@
-"""What all stages of a fit share."""
+"""This module holds the state and the sample sizes that all stages of a fit share."""
 
 from dataclasses import dataclass, field, replace
 
@@ -19,11 +19,19 @@ from pymc_paim._engine.warmup.search.findings import Findings
 from pymc_paim._proposals.maps.starts import Structure
 from pymc_paim._proposals.mixture import Mixture
 
-# Walkers, and candidates in a batch: at the least, and for each dimension.
-PARTICLES, PARTICLES_A_DIMENSION = 500, 10
-BATCH, BATCH_A_DIMENSION = 1000, 60
-# What is left of a budget pays for this many sweeps of the walkers, or this many batches.
-SWEEPS_IN_BUDGET, BATCHES_IN_BUDGET = 30, 6
+# A fit has at least this many particles, if the budget allows.
+PARTICLES = 500
+# A fit has this many particles per dimension, if that is more than `PARTICLES`.
+PARTICLES_A_DIMENSION = 10
+# A batch has at least this many candidates, if the budget allows.
+BATCH = 1000
+# A batch has this many candidates per dimension, if that is more than `BATCH`.
+BATCH_A_DIMENSION = 60
+# The particles are few enough that the rest of the budget pays for this many sweeps.
+SWEEPS_IN_BUDGET = 30
+# A batch is small enough that the rest of the budget pays for this many batches.
+BATCHES_IN_BUDGET = 6
+# There are never fewer particles, or candidates in a batch, than this.
 FEWEST_POINTS = 8
 # Log weights that spread by no more than this many times the noise show no misfit worth mending.
 NOISE_EXCESS = 1.5
@@ -31,7 +39,7 @@ NOISE_EXCESS = 1.5
 
 @dataclass(eq=False)
 class Fit:
-    """A warm-up after its search.
+    """The state of a warm-up after its search for modes.
 
     Attributes
     ----------
@@ -40,9 +48,9 @@ class Fit:
     map_fitter : MapFitter
     amis : AmisSample
     particles, batch : int
-        The number of walkers, and of candidates in the first batches.
+        The number of particles, and of candidates in the first batches.
     acceptances : list of float
-        Of each pool that has been tried on the posterior.
+        The acceptance rate of each pool that has been tried on the posterior.
     """
 
     warmup: Warmup
@@ -55,7 +63,7 @@ class Fit:
 
     @classmethod
     def start(cls, warmup: Warmup, space: Space, findings: Findings | None) -> "Fit":
-        """Without the findings of a search, it knows only the archive."""
+        """Set up a fit from the findings of a search or, without any, from the archive."""
         seen = warmup.archive.recall() if findings is None else findings.reference.sample
         d, left, values = space.dimension, warmup.calls_left, np.floor(seen.points + 0.5)
         binary = space.integer & (values.min(axis=0) == 0) & (values.max(axis=0) == 1)
@@ -92,7 +100,7 @@ class Fit:
         self.patience.review_fit(pool, self.acceptances)
 
     def closer(self, members: Mixture, moved: Mixture) -> Mixture:
-        """The moved members, or the old shapes with the new shares if the values favour those.
+        """``moved``, or the old shapes with the new mixture weights if those fit better.
 
         A fit to weighted points is noisy, and can spoil a shape that came from exact curvature.
         """

@@ -1,6 +1,6 @@
-"""Part a bent member in two where a gap runs through its points.
+"""Split a bent member in two where a gap runs through its points.
 
-While annealing, a map can stretch over modes that are drifting apart, and hide them from splits.
+During tempered SMC, one map can stretch over modes that drift apart, and hide them from `grow`.
 """
 
 import numpy as np
@@ -11,15 +11,16 @@ from pymc_paim._proposals.bent_fit import envelope_of
 from pymc_paim._proposals.maps.loss import Examples
 from pymc_paim._proposals.mixture import Mixture
 
+# Gaps are sought in a histogram of the projected points with this many bins.
 BINS = 16
-# A gap is a bin with under this part of the highest bin on either side. A ring's is 0.4.
+# A gap is a bin under this fraction of the highest bin on each side. A ring's middle has 0.4.
 DEPTH = 0.15
-# The effective points that the smaller side needs, beyond two for each dimension.
+# Each side of a gap needs an ESS of this much, plus two per dimension.
 FEWEST_POINTS = 30
 
 
 def divide(members: Mixture, examples: Examples, pool_size: int) -> Mixture:
-    """The members, with two ellipsoids in place of each bent one that has a gap."""
+    """The members, with two ellipsoids in place of the first bent one that has a gap."""
     on = np.flatnonzero(members.shares > 0)
     if not members[on].is_bent.any() or len(on) >= pool_size:
         return members
@@ -46,7 +47,7 @@ def _side_of_gap(white: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
     d = white.shape[1]
     spread = np.linalg.eigh((white.T * weights) @ white + 1e-9 * np.eye(d))
     white = (white - weights @ white) @ (spread[1] / np.sqrt(spread[0]) @ spread[1].T)
-    # Of projections with unit variance, one across a gap has the largest mean distance from 0.
+    # Among unit-variance projections, one across a gap has the largest mean distance from 0.
     directions = np.eye(d)
     for _ in range(10):
         directions = (white.T * weights) @ np.sign(white @ directions)

@@ -1,4 +1,8 @@
-"""Switch on more members where the pool fits worst."""
+"""Add members where the pool fits worst.
+
+A *split* replaces a member by two. A *birth* adds a member round a point at which the proposal is
+too thin for the target.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -11,18 +15,19 @@ from pymc_paim._proposals.mixture_fit import refit
 
 # A member needs an effective point for each of its parameters, and this many more.
 SPARE_POINTS = 30
-# A newborn member starts with about one part in this many of an average member's points.
+# A newborn member is fitted to about this many times fewer points than an average member has.
 NEWBORN_SIZE = 3
-# The need that is left at those points, so that the next is born elsewhere.
+# The chance that those points seed a birth is multiplied by this, so the next is born elsewhere.
 SERVED = 1e-3
-# Bounds on a point's log weight when members are ranked by misfit. Too thin is worse than too wide.
+# Log weights are clipped to these bounds when members are ranked by misfit. The upper bound is the
+# larger, because a proposal that is too thin is worse than one that is too wide.
 MISFIT_BOUNDS = -1.5, 4.5
-# A member is split on the points in which it has at least this part.
+# A member is split using the points for which its responsibility is above this.
 SMALLEST_PART = 0.05
 
 
 def fewest_points(d: int) -> int:
-    """The effective points from which an ellipsoid can first be guessed."""
+    """The ESS that a first guess at an ellipsoid needs."""
     return 2 * d + 10
 
 
@@ -92,7 +97,7 @@ def _newborn(rng: np.random.Generator, active: Mixture, sample: Sample, count: i
 
 
 def _split_worst(members: Mixture, sample: Sample, count: int, pool_size: int) -> Mixture:
-    """Split the members on whose ground the importance weights vary most."""
+    """Split the members in whose regions the importance weights vary most."""
     on, d = np.flatnonzero(members.shares > 0), members.dimension
     active = members[on]
     parts = active.assign(sample.points).parts.T

@@ -1,4 +1,10 @@
-"""Fit a transport map to each mode, and keep it if the validation points say that it is better."""
+"""Fit a transport map to each mode, and keep it if it does better on the validation points.
+
+A member is *bent* if it is a Student-t pushed through a transport map (Parno and Marzouk 2018), and
+otherwise it is an *ellipsoid*. A *start* is an initial map from which a fit begins, and several
+kinds compete. The *divergence* is the misfit that `TrainingSet.judge` reports. The *aim* is the
+divergence under which a mode is left alone.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -19,51 +25,63 @@ from pymc_paim._proposals.maps.transport import Transport
 from pymc_paim._proposals.mixture import Assignment, Mixture
 from pymc_paim._proposals.shapes import Ellipsoid, Shape
 
-# Two members belong to one mode if they share this part of the smaller one's mass.
+# Two members belong to one mode if they share this fraction of the smaller one's mass.
 OVERLAP = 0.03
-# A map takes about a second to learn, so only this many modes, of at least this mass, get one.
-MOST_MODES, SMALLEST_MASS = 12, 0.01
-# The mass from which a member that shares its mode with others bends by itself.
+# No maps are fitted if there are more modes than this, as each takes about a second to learn.
+MOST_MODES = 12
+# A mode needs this fraction of the mass to get a map, or to count towards `MOST_MODES`.
+SMALLEST_MASS = 0.01
+# A member with this much mass may get a map of its own if its mode as a whole gets none.
 HEAVY = 0.07
-# A member stays beside its mode's new shape if, on this part of its ground, that is thinner than
-# the pool was by this much in log density.
-NEEDED_PART, OUT_OF_REACH = 0.25, 2.0
+# A member is kept beside its mode's new shape if that misses this fraction of the member's mass.
+NEEDED_PART = 0.25
+# A new shape misses a point if its log density there is this far below that of the old members.
+OUT_OF_REACH = 2.0
 # Two modes are twins if a symmetry brings their centres this near, in standard deviations.
 TWIN_GAP = 0.5
 # Pieces of one mode lie this near in each coordinate that is not an angle, in standard deviations.
 PIECE_GAP = 2.5
-# A round has gained if it leaves less than this part of the divergence.
+# A round has gained if it leaves less than this fraction of the divergence.
 CLEAR_GAIN = 0.75
-# On the way to the target, a start that leaves less than this part makes the others needless.
+# Before the pool settles, a start that leaves under this fraction of the divergence is the last.
 DECISIVE_GAIN = 0.03
 # Above this dimension a warm-up has too few points for a map's parameters.
 MOST_DIMENSIONS = 200
-# A new shape may lose no more of its log overlap with the target than this, if that is known
-# from enough effective points.
-LOST_OVERLAP, FEWEST_FOR_OVERLAP = 0.05, 10
-# A new shape must lower the loss by this much, and this part of the divergence.
-MARGIN, MARGIN_PART = 0.005, 0.03
-# The divergence that is not worth more work, and what each dimension adds to it.
-AIM, AIM_A_DIMENSION = 0.03, 0.001
-# Far from the target, or where calls are cheap, the aim is this many times higher.
+# A new shape may lose at most this much log overlap with the target, beyond sampling error.
+LOST_OVERLAP = 0.05
+# The overlap is checked only if it is estimated from more effective points than this.
+FEWEST_FOR_OVERLAP = 10
+# A new shape must lower the loss by at least this much.
+MARGIN = 0.005
+# A new shape must lower the loss by this fraction of the divergence on top of `MARGIN`.
+MARGIN_PART = 0.03
+# A divergence under this is not worth more work.
+AIM = 0.03
+# Each dimension adds this much to `AIM`.
+AIM_A_DIMENSION = 0.001
+# Before the pool settles, or where calls are cheap, the aim is this many times higher.
 ROUGH = 3.0
 # Under this many times the aim a fit is close, and no other start is tried.
 CLOSE = 2.0
-# A map with one bend the wrong way round can look good and lack a tail. So the warm-up goes on
-# until the fit is close, or new starts have been tried in this many rounds.
+# The warm-up goes on until the fit is close or new starts have been tried in this many rounds,
+# because a map with one bend the wrong way round can look good and lack a tail.
 ATTEMPTS = 2
-# After those, a bent member with no more divergence than this only goes on learning.
+# After `ATTEMPTS` rounds, a map with a divergence under this is trained on without new starts.
 TOLERABLE = 0.5
-# A kind of start that ends this many times as far off as such a member is not tried on it again.
+# A kind of start that ends with this many times a tolerable map's divergence is not tried again.
 BEATEN = 4.0
-# The most points that one fit looks at, at the least and for each dimension: its time grows with
-# them, and its gain levels off. Where calls are cheap it takes this part of them.
-POINTS, POINTS_A_DIMENSION, HASTY_PART = 1500, 100, 0.5
+# A fit uses at most this many points plus `POINTS_A_DIMENSION` per dimension, because its time
+# grows with their number while its gain levels off.
+POINTS = 1500
+# Each dimension adds this many points to `POINTS`.
+POINTS_A_DIMENSION = 100
+# Where calls are cheap, a fit uses only this fraction of those points.
+HASTY_PART = 0.5
 
 
 @dataclass(eq=False)
 class MapFitter:
-    """Bends members round after round, and rests for ever longer as that stops helping.
+    """Fits maps round after round, and skips ever more rounds as that stops helping.
 
     Attributes
     ----------
@@ -106,11 +124,11 @@ class MapFitter:
 
     @property
     def is_untried(self) -> bool:
-        """Whether a map was learnt on the way to the target, and has not seen its tails since."""
+        """Whether a map was learnt before the pool began to settle, and no new start since."""
         return self._has_learnt and not self._attempts
 
     def arrive(self) -> None:
-        """The target has stopped moving, and the points show its tails."""
+        """Note that the target is now the posterior, and that the points show its tails."""
         self._arrived = True
         self._beaten.clear()
         self.wake()
@@ -178,7 +196,7 @@ class MapFitter:
     ) -> tuple[Shape | None, float, float, bool]:
         """A better shape or None, the divergence before and after, and whether a new start won.
 
-        The kinds of start that are ``beaten`` are left out, and those that lose clearly join them.
+        Kinds of start in ``beaten`` are skipped, and kinds that lose clearly are added to it.
         """
         loss, before = training_set.judge(group)
         best, after, new = None, before, False
@@ -192,7 +210,7 @@ class MapFitter:
         envelope = envelope_of(near, training_set.training.points, training_set.training.weights)
 
         def rivals() -> Iterator[tuple[Shape, str | None]]:
-            """Each with its kind of start, if it is a new one."""
+            """Yield each competing shape, with its kind of start if it comes from a new one."""
             if (twin := self._twin(envelope)) is not None:
                 yield twin, None
                 return
@@ -257,7 +275,7 @@ def _made(make: Callable[[], Transport | None]) -> Transport | None:
 def _modes(
     active: Mixture, parts: np.ndarray, weights: np.ndarray, periodic: np.ndarray
 ) -> list[np.ndarray]:
-    """Each heavy mode's members, from their ``(k, n)`` parts in weighted points."""
+    """The members of each heavy mode, from ``(k, n)`` responsibilities for weighted points."""
     masses, shared = parts @ weights, (parts * weights) @ parts.T
     joined = shared > OVERLAP * np.minimum.outer(masses, masses)
     if len(periodic):  # the bounds of angles cut a mode into pieces that agree in all else
@@ -276,7 +294,7 @@ def _modes(
 def _still_needed(
     seen: Assignment, mode: np.ndarray, shape: Shape, points: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """Which of a mode's members, the largest aside, hold ground that its new shape misses."""
+    """Which of a mode's members, the largest aside, cover mass that its new shape misses."""
     if len(mode) == 1:
         return np.zeros(1, bool)
     rows = np.flatnonzero((seen.parts[mode].sum(axis=0) * weights) > 0.01 / len(weights))
@@ -288,7 +306,7 @@ def _still_needed(
 
 
 def _replaced(members: Mixture, group: np.ndarray, shape: Shape) -> Mixture:
-    """The group's largest member takes the shape and all their shares."""
+    """Give the group's largest member the shape and the whole group's mixture weight."""
     shares = members.shares.copy()
     heir, total = group[[shares[group].argmax()]], shares[group].sum()
     shares[group] = 0

@@ -1,4 +1,4 @@
-"""Refit a pool's members together, and switch them off and on."""
+"""Build a pool from its members, refit them together, and switch them off and on."""
 
 import numpy as np
 
@@ -7,20 +7,29 @@ from pymc_paim._proposals.bent_fit import neck_of
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.mixture_fit import refit
 
-# The global component's share and degrees of freedom: small, with tails that reach far.
-# The plots tell the default rule from the paper's by the latter being finite.
-SHARED_SHARE, SHARED_DOF, SHARED_WIDTH = 0.03, 3.0, 1.3
-# The shares of members at a low power, on a plateau or in a neck, and of wider copies of bent ones.
-DEFENSIVE_SHARE, BENT_DEFENSIVE_SHARE = 0.03, 0.06
-BENT_DEFENSIVE_WIDTH, BENT_DEFENSIVE_DOF = 0.8, 6.0
-# A member is on while it wins this part of the posterior.
+# The global component has this mixture weight.
+SHARED_SHARE = 0.03
+# The global component has these few degrees of freedom, so that its tails reach far. The plots tell
+# the default rule from the paper's by this value being finite.
+SHARED_DOF = 3.0
+# The global component is this many times as wide as the ellipsoid that encloses the members.
+SHARED_WIDTH = 1.3
+# The given defensive components have this mixture weight in all, as does one for a funnel's neck.
+DEFENSIVE_SHARE = 0.03
+# A bent member's wider defensive copy has this fraction of the member's mixture weight.
+BENT_DEFENSIVE_SHARE = 0.06
+# A defensive copy is wider by this fraction, divided by the square root of the dimension.
+BENT_DEFENSIVE_WIDTH = 0.8
+# A defensive copy has these degrees of freedom.
+BENT_DEFENSIVE_DOF = 6.0
+# A member stays on while it is responsible for this fraction of the posterior's mass.
 SMALLEST_SHARE = 2e-4
 
 
 def make_pool(
     members: Mixture, bulk: np.ndarray | None = None, defensive: Mixture | None = None
 ) -> Pool:
-    """Give members their global component and their fringe.
+    """Give members their global component and their defensive components.
 
     ``bulk`` is `Pool.bulk`, and ``defensive`` is `Settling.defensive`.
     """
@@ -40,7 +49,7 @@ def make_pool(
 
 
 def favour_small(members: Mixture, strength: float) -> Mixture:
-    """Raise small shares, so that every active member sees enough points to defend its region."""
+    """Raise small mixture weights, so that each active member gets enough points to be refitted."""
     roots = np.sqrt(members.probabilities)
     shares = (1 - strength) * members.probabilities + strength * roots / roots.sum()
     return members.with_shares(shares)
@@ -54,9 +63,9 @@ def refit_members(
     independence: float = 1.0,
     move_bent: bool = False,
 ) -> Mixture:
-    """Let all members compete for weighted points. Those that win too little are switched off.
+    """Refit all members to weighted points by EM, and switch off those that win too little.
 
-    A member that is off enters with a token share, and is on again if it then wins enough.
+    A member that is off enters with a token weight, and is on again if it then wins enough.
     Bent members keep their shape unless ``move_bent`` is set: regression fits them better.
     """
     entered = np.ones(len(members), bool)

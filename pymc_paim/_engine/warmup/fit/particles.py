@@ -1,4 +1,9 @@
-"""A population of Markov chains that follows the target where importance weights cannot."""
+"""Move the particles of tempered SMC, which follow the target where importance weights cannot.
+
+The target at inverse temperature ``beta`` lies on a geometric `Path` from the reference, which is
+the prior wherever that can be drawn from, to the posterior. A *sweep* is one Metropolis-Hastings
+transition of every particle.
+"""
 
 from dataclasses import dataclass
 
@@ -9,15 +14,15 @@ from pymc_paim._engine.kernel.batch import Batch
 from pymc_paim._engine.tasks import Evaluated, Task
 from pymc_paim._proposals.mixture import Mixture
 
-# The acceptance rate that local steps are sized for.
+# Local steps are tuned to this acceptance rate.
 LOCAL_ACCEPTANCE = 0.3
 # Above this acceptance rate independent moves alone are enough.
 INDEPENDENT_ENOUGH = 0.4
-# The sweeps that a fit is given. More would cost time, and differ little from these.
+# A fit is given the states of this many sweeps. More would cost time and differ little.
 KEPT_SWEEPS = 4
-# The most sweeps in one move, in few dimensions.
+# One move takes at most this many sweeps, plus a number that grows with the dimension.
 MOST_SWEEPS = 20
-# The walkers are still rising if their mean height gained this many standard errors.
+# The particles are still rising if their mean log density gained this many standard errors.
 RISING = 3.0
 
 
@@ -28,7 +33,7 @@ def adjust_step(step: float, acceptance: float, gain: float = 1.5) -> float:
 
 @dataclass(eq=False)
 class Path:
-    """The densities between the reference, at power 0, and the target, at power 1.
+    """The densities between the reference, at ``beta`` 0, and the target, at ``beta`` 1.
 
     Attributes
     ----------
@@ -49,25 +54,26 @@ class Path:
         return evaluated.log_likelihood - self.cloud.log_density(evaluated.points[:, self.undrawn])
 
     def log_density(self, evaluated: Evaluated) -> np.ndarray:
-        """At the present power. NaN, where the target is zero, counts as ``-inf`` in weights."""
+        """The log density at ``beta``. It can be NaN where the target is zero, which weighs 0."""
         if self.beta == 1:
             return evaluated.log_density
         return evaluated.log_density - (1 - self.beta) * self.gap(evaluated)
 
 
+# The posterior is the end of every path, where beta is 1.
 POSTERIOR = Path(None, np.zeros(0, bool), 1.0)
 
 
 @dataclass(eq=False)
 class Visits:
-    """What walkers saw in one move.
+    """What the particles saw in one move.
 
     Attributes
     ----------
     states : Evaluated
-        Some of their recent ones.
+        Some of their recent states.
     independence : float
-        What each of those is worth in independent points.
+        What each of those states is worth in independent points.
     batch : Batch
         Their independent candidates.
     """
@@ -79,7 +85,7 @@ class Visits:
 
 @dataclass(eq=False)
 class Particles:
-    """Chains that move side by side.
+    """Markov chains that move side by side.
 
     Attributes
     ----------
@@ -97,7 +103,7 @@ class Particles:
     def move(
         self, rng: np.random.Generator, proposal: Mixture, path: Path, distance: float, most: int
     ) -> Task[Visits]:
-        """Move until the walkers have covered ``distance`` and their mean height stops rising.
+        """Move until the particles have covered ``distance`` and their log density stops rising.
 
         A distance of 1 is one accepted independent move each, or the like in local moves.
         """

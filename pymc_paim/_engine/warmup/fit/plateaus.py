@@ -1,6 +1,6 @@
-"""Find the plateaus beside the main peak, as where an amplitude goes to zero.
+"""Find *plateaus*: flat regions beside the main peak, as where an amplitude goes to zero.
 
-A plateau has no top for a climb to find, but it is as long as the prior and can hold real mass.
+A plateau has no maximum for an optimiser to find, but it spans the prior and can hold real mass.
 """
 
 import numpy as np
@@ -15,16 +15,23 @@ from pymc_paim._proposals.shapes import Ellipsoid
 
 # A coordinate is probed if the prior's spread is this many times the peak's width.
 ROOM = 6.0
-# A plateau counts down to this log share of the peak's mass. The probe holds the other coordinates
-# still, and so sees too little of it. It must fall by less than this part of a Gaussian's fall.
-LEAST_LOG_SHARE, LEVEL_PART = -12.0, 0.25
-# The members' share together, their width in the other coordinates over the peak's, their tails.
-SHARE, WIDTH, DOF = 0.2, 1.5, 5.0
+# A plateau counts down to this log fraction of the peak's mass. The bound is low because a probe
+# holds the other coordinates still, and so sees too little of the plateau.
+LEAST_LOG_SHARE = -12.0
+# On a plateau the log density falls by less than this fraction of what a Gaussian peak's would.
+LEVEL_PART = 0.25
+# The plateaus' members together have this mixture weight.
+SHARE = 0.2
+# In the other coordinates, a plateau's member is this many times as wide as the peak.
+WIDTH = 1.5
+# A plateau's member has these degrees of freedom.
+DOF = 5.0
+# At most this many plateaus get a member.
 MOST_PLATEAUS = 6
 
 
 def find_plateaus(space: Space, pool: Pool, scale: np.ndarray) -> Task[Mixture | None]:
-    """Step one of the prior's ``(d,)`` spreads along each axis, and cover what is still high."""
+    """Members for the plateaus found one prior spread, ``scale`` ``(d,)``, along each axis."""
     members = pool.members
     peak = members.shapes[members.shares.argmax()].envelope
     axes = np.flatnonzero((scale > ROOM * peak.widths) & ~space.integer & ~space.undrawn)

@@ -1,4 +1,4 @@
-"""Give a finished pool a screen, if that saves more calls than it costs."""
+"""Give a finished pool a *screen*, which thins its candidates before they cost a call."""
 
 from dataclasses import replace
 
@@ -9,12 +9,17 @@ from pymc_paim._engine.tasks import Task
 from pymc_paim._engine.warmup.adaptation import Warmup
 from pymc_paim._proposals.screen_fit import fit_screen
 
-# With more members each has too few points for a polynomial, and their borders are not smooth.
+# A pool with more members than this gets no screen: each would have too few points for a
+# polynomial, and their borders are not smooth.
 MOST_MEMBERS = 16
-# The most calls, and the fewest, on which a screen is tried.
-MOST_CALLS, FEWEST_CALLS = 400, 30
-# Between these effective draws a transition, a screen has room to gain and points to learn from.
-HIGHEST, LOWEST = 0.9, 0.1
+# A screen is tried on at most this many calls.
+MOST_CALLS = 400
+# No screen is tried if fewer calls than this are available.
+FEWEST_CALLS = 30
+# Above this ESS per transition, a screen has no room to gain.
+HIGHEST = 0.9
+# Below this ESS per transition, a screen has too few good points to learn from.
+LOWEST = 0.1
 
 
 def add_screen(warmup: Warmup, outcome: Outcome, size: int) -> Task[Outcome]:

@@ -1,4 +1,8 @@
-"""Refit the pool at the posterior until more rounds would not improve it."""
+"""*Settle* the pool: refit it to the posterior until more rounds would not improve it.
+
+Each round draws a batch from the pool and refits the members to the recent batches. A batch of
+*scouts*, drawn from a widened pool, looks for mass that the pool's own candidates miss.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -26,32 +30,46 @@ from pymc_paim._engine.warmup.optimise.improper import check_tails
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.mixture_fit import patch_dof
 
+# Settling ends after this many rounds, finished or not.
 MOST_ROUNDS = 30
-# Once only noise is left in the weights, so many rounds in all are enough.
+# Once the likelihood's noise explains the weights, this many rounds in all are enough.
 ROUNDS_AT_NOISE = 4
-# A posterior that cannot be normalised shows itself late, so it is looked for every so many rounds.
+# An improper posterior shows itself late, so the tails are checked once in this many rounds.
 ROUNDS_A_CHECK = 8
-# Effective draws a transition: so many that the members must be nearly exact; few enough to bend
-# them if calls are dear, or even if they are cheap; and so few that walkers must help the fit.
-GAUSSIAN, STRAIGHT, POOR_ENOUGH_FOR_MAPS, POOR = 0.7, 0.6, 0.2, 0.08
-# Each batch is this many times the one before, up to a size, or to twice the first.
-GROWTH, LARGEST_BATCH = 1.25, 6000
-# A batch's weights place the walkers if they are worth this many points, or this part of the batch.
-ENOUGH_POINTS, ENOUGH_PART = 100, 0.1
-# The scouts are wider than the pool by this part, over the root of the dimension.
+# From this ESS per transition on, ellipsoids must be nearly exact, and no scouts are drawn.
+GAUSSIAN = 0.7
+# Under this ESS per transition, maps are fitted if calls are dear or a member is already bent.
+STRAIGHT = 0.6
+# Under this ESS per transition, maps are fitted even if calls are cheap.
+POOR_ENOUGH_FOR_MAPS = 0.2
+# Under this ESS per transition, the weights are so poor that particles must help the fit.
+POOR = 0.08
+# Each batch is this many times as large as the one before.
+GROWTH = 1.25
+# Batches grow to this size, or to twice `Fit.batch` if that is more.
+LARGEST_BATCH = 6000
+# The particles are resampled from a batch whose importance ESS is above this.
+ENOUGH_POINTS = 100
+# The particles are also resampled from a batch whose ESS is above this fraction of its size.
+ENOUGH_PART = 0.1
+# The scouts' proposal is wider by this fraction, divided by the square root of the dimension.
 SCOUT_WIDTH = 0.8
-# The fit leans on points where the proposal falls short, by this power of their importance weight
-# within these bounds on its log. That fears thin tails more than maximum likelihood does.
-CAUTION, CAUTION_BOUNDS = 0.4, (-3, 4)
+# A refit also weights each point by this power of its importance weight under the pool, which
+# penalises thin tails more than maximum likelihood does.
+CAUTION = 0.4
+# The log importance weight, less its mean, is clipped to these bounds before `CAUTION` applies.
+CAUTION_BOUNDS = (-3, 4)
 # With this much mass on sticky points a pool needs new members, whatever its maps have gained.
 CLEARLY_STUCK = 0.02
-# How far small shares are raised: usually, and while some points are sticky.
-FAVOUR, FAVOUR_IF_STUCK = 0.15, 0.4
+# Small mixture weights are usually raised with this strength (see `favour_small`).
+FAVOUR = 0.15
+# Small mixture weights are raised with this strength while some points are sticky.
+FAVOUR_IF_STUCK = 0.4
 
 
 @dataclass(eq=False)
 class Settling:
-    """A pool at the posterior. No refit moves its ``defensive`` components."""
+    """A pool that is being refitted to the posterior. No refit moves ``defensive``."""
 
     fit: Fit
     pool: Pool
@@ -77,7 +95,7 @@ class Settling:
                     warmup.rng, normalise(batch.log_weights), len(self.particles.states)
                 )
                 self.particles.states = batch.candidates[rows]
-            # Noise holds a walker wherever it was lucky, however short its steps.
+            # Noise holds a particle wherever its estimate was high, however short its steps.
             at_noise = fit.is_at_noise(batch)
             visits = None if at_noise else (yield from self._walk(quality))
             self.progress.add(quality, self.particles.states)
@@ -103,7 +121,7 @@ class Settling:
             self._refit(visits, last=False)
 
     def _scouted(self, quality: Quality) -> Task[Quality]:
-        """With the mass on sticky points, as a batch from a wider proposal shows it.
+        """``quality``, with its mass on sticky points raised to what a batch of scouts shows.
 
         The proposal's own candidates hardly ever land where it is too thin.
         """
@@ -121,7 +139,7 @@ class Settling:
         return replace(quality, stuck=max(quality.stuck, min(float(hidden), LOST)))
 
     def _walk(self, quality: Quality) -> Task[Visits | None]:
-        """Move the walkers, if the weights are too poor to show the target."""
+        """Move the particles, if the weights are too poor to show the target."""
         warmup, d = self.fit.warmup, self.fit.space.dimension
         most = int(min(MOST_SWEEPS + d // 2, warmup.calls_left / len(self.particles.states) / 2))
         if quality.ess_per_transition >= POOR or most < 1:
@@ -168,7 +186,7 @@ class Settling:
         return wanting and any(not transport.fixed for transport in maps)
 
     def _should_bend(self) -> bool:
-        """A map takes far longer to fit than ellipsoids, so cheap calls leave more to those."""
+        """Whether to fit maps. They take far longer than ellipsoids, so cheap calls get fewer."""
         recent, thrifty = self.progress.qualities[-2:], self.fit.warmup.thrifty
         stuck = [quality.stuck > HARMLESS_MASS for quality in recent]
         if thrifty or self.pool.proposal.is_bent.any():
@@ -182,7 +200,7 @@ class Settling:
         return self.fit.closer(members, moved) if not self.progress.qualities[-1].stuck else moved
 
     def _sample(self, visits: Visits | None) -> Sample | None:
-        """The recent candidates and the walkers' states, weighted for a fit."""
+        """The recent candidates and the particles' states, weighted for a fit."""
         sample, weights = self.fit.amis.weigh()
         count = effective_count(weights) if len(sample) else 0.0
         if visits is not None:

@@ -1,4 +1,4 @@
-"""Skew the members of peaks as slices through them suggest, if that explains their misfit."""
+"""Skew each peak's member to match *slices*: the log density along each axis through the peak."""
 
 import numpy as np
 
@@ -15,15 +15,17 @@ from pymc_paim._proposals.maps.slices import STEPS, sliced
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.shapes import Bent, Ellipsoid
 
-# A skewed member may leave this part of the divergence, and this much. With more, the peak is bent
-# in some other way, and its slices would lead a map astray.
-LEFT_PART, MOST_LEFT = 0.25, 1.0
-# The normal quantile out to which its tails stay inside the fence.
+# A skewed member is kept only if it leaves less than this fraction of the divergence. With more,
+# the peak is bent in some other way, and its slices would lead a map astray.
+LEFT_PART = 0.25
+# A skewed member is kept only if the divergence that it leaves is also under this.
+MOST_LEFT = 1.0
+# The fence is moved out to hold a skewed member's tails up to this standard normal quantile.
 TAIL_REACH = 4.5
 
 
 def skew(fit: Fit, pool: Pool) -> Task[Pool]:
-    """The pool, whose members stand on peaks, with those replaced that gain clearly."""
+    """The pool, whose members lie on peaks, with a skewed shape for each that gains clearly."""
     members, bulk = pool.members, pool.bulk
     on, d, shapes = np.flatnonzero(members.shares > 0), members.dimension, list(members.shapes)
     offsets = np.vstack([np.zeros(d), np.kron(np.eye(d), STEPS[:, None])])

@@ -1,4 +1,9 @@
-"""Lead walkers from the prior to the posterior, for targets that the modes do not describe."""
+"""Run tempered SMC (Del Moral, Doucet and Jasra 2006), for targets that the modes do not describe.
+
+Particles go from the prior to the posterior as the inverse temperature ``beta`` rises from 0 to 1.
+Each step reweights and resamples them, refits the pool to them, and moves them with proposals from
+that pool.
+"""
 
 from dataclasses import dataclass
 
@@ -17,28 +22,33 @@ from pymc_paim._engine.warmup.fit.particles import MOST_SWEEPS, Particles, Path
 from pymc_paim._engine.warmup.search.findings import Reference
 from pymc_paim._proposals.mixture import Mixture
 
+# There are at most this many steps, the last of which goes straight to the posterior.
 MOST_STEPS = 300
-# A step keeps this part of the ESS. The first starts from many more points, and may keep less.
-KEPT_ESS, FIRST_KEPT_ESS = 0.5, 0.1
-# With calls for fewer sweeps than the first number it goes straight to the end, and a step takes at
-# most one part in the second of those that are left.
-LAST_SWEEPS, STEPS_IN_BUDGET = 4, 8
-# Above this acceptance rate the members only follow the path, and neither bend nor grow.
+# Each rise in beta keeps this fraction of the ESS.
+KEPT_ESS = 0.5
+# The first rise may keep as little as this fraction, because it starts from many more points.
+FIRST_KEPT_ESS = 0.1
+# If the budget pays for fewer sweeps than this, beta goes straight to 1.
+LAST_SWEEPS = 4
+# A step takes so few sweeps that the rest of the budget pays for this many such steps.
+STEPS_IN_BUDGET = 8
+# Above this acceptance rate the members are only refitted, and none is bent or added.
 GOOD_ACCEPTANCE = 0.6
-# Where calls are cheap, they bend only under this one.
+# Where calls are cheap, maps are fitted only under this acceptance rate.
 POOR_ACCEPTANCE = 0.25
+# One step adds at most this many members.
 MOST_NEW_MEMBERS = 4
-# Modes change their weights along the path, so small shares are raised this far.
+# Small mixture weights are raised with this strength, as the modes' masses change with beta.
 FAVOUR = 0.5
-# The highest power at which the fringe is taken.
+# The members at the last beta up to this one are kept as defensive components.
 DEFENSIVE_BETA = 0.3
-# If the first step reaches this power, a few more will end the path.
+# If the first step passes this beta, a few more will reach the posterior.
 NEAR_BETA = 0.2
 
 
 @dataclass(eq=False)
 class TemperedSmc:
-    """Walkers and a pool part of the way along the path.
+    """Particles and a pool, part of the way from the prior to the posterior.
 
     Attributes
     ----------
@@ -47,13 +57,13 @@ class TemperedSmc:
     pool : Pool
     particles : Particles
     sample : Evaluated
-        Recent states of the walkers, to fit the pool to.
+        Recent states of the particles, to fit the pool to.
     independence : float
-        What each of those is worth in independent points.
+        What each of those states is worth in independent points.
     log_evidence : float
         A rough running estimate.
     defensive : Mixture or None
-        The active members at a low power. They reach plateaus where the likelihood levels off,
+        The active members at a low beta. They reach plateaus where the likelihood levels off,
         whose mass is too small to keep a member, but would hold a chain for long.
     """
 
@@ -68,13 +78,13 @@ class TemperedSmc:
 
     @classmethod
     def start(cls, fit: Fit, reference: Reference, pool: Pool) -> "TemperedSmc":
-        fit.amis = AmisSample(fit.amis.symmetries[:0])  # a path through a cloud need not have them
+        fit.amis = AmisSample(fit.amis.symmetries[:0])  # tempering may break the symmetries
         fit.map_fitter.wake()
         path = Path(reference.cloud, fit.space.undrawn)
         return cls(fit, path, pool, Particles(reference.sample), reference.sample)
 
     def complete(self) -> Task[None]:
-        """Raise the power, refit the pool and move the walkers, until the power is 1."""
+        """Raise beta, refit the pool and move the particles, until beta is 1."""
         fit, path, warmup = self.fit, self.path, self.fit.warmup
         keep = np.clip(fit.particles / len(self.sample), FIRST_KEPT_ESS, KEPT_ESS)
         first = warmup.tally.calls
@@ -103,7 +113,7 @@ class TemperedSmc:
                 return
 
     def _refit(self, weights: np.ndarray, before: float) -> None:
-        """``weights`` take the sample from the power ``before`` to the present one."""
+        """Refit the pool. ``weights`` take the sample from the beta ``before`` to the new one."""
         fit, map_fitter, heavy = self.fit, self.fit.map_fitter, weights > LIGHTEST / len(weights)
         sample, weights = self.sample[heavy], weights[heavy] / weights[heavy].sum()
         known = sample.points, weights
@@ -133,7 +143,7 @@ def is_near(reference: Reference, space: Space) -> bool:
 
 
 def _longest_rise(gaps: np.ndarray, most: float, keep: float) -> float:
-    """The largest rise in power, up to ``most``, whose weights keep this part of the ESS."""
+    """The largest rise in beta, up to ``most``, that keeps the fraction ``keep`` of the ESS."""
     wanted = keep * len(gaps)
     if effective_count(normalise(most * gaps)) >= wanted:
         return most

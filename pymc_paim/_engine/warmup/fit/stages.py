@@ -1,4 +1,8 @@
-"""The order of the fit's stages."""
+"""Run the stages of a fit in order.
+
+The members start along ridges or at the modes, or else come from tempered SMC. The pool is then
+settled, given a screen if calls are dear, and tested for missing mass.
+"""
 
 from dataclasses import replace
 
@@ -25,34 +29,44 @@ from pymc_paim._engine.warmup.search.findings import Findings, Modes, Reference
 from pymc_paim._proposals.ellipsoid_fit import largest_dof
 from pymc_paim._proposals.mixture import Mixture
 
-# The prior's bulk is the range of its draws, and at least this many of its spreads to each side.
+# The prior's bulk spans its draws, and at least this many of its spreads to each side.
 BULK_REACH = 3.5
-# Annealing needs about this many calls, times the root of the dimension.
+# Tempered SMC needs about this many calls, times the square root of the dimension.
 SMC_CALLS = 3000
-# The modes that do not seem to matter, but get a member that is switched off in case they do.
+# This many modes that seem negligible get a member that is switched off, in case they matter.
 SPARE_MEMBERS = 8
-# A mode's mass is only a guess at first, so small shares are raised this far.
+# Small mixture weights are first raised with this strength, as a mode's mass is only a guess.
 FIRST_FAVOUR = 0.3
-# So many modes this near the top, if they are inconclusive or their log masses differ by this much,
-# are points on a level ridge such as a shell. Only annealing gives others like it their due.
-LEVEL_POINTS, LEVEL_GAP, UNLIKE_MASSES = 3, 1.0, 4.0
+# This many level modes are points on a ridge, such as a shell, if the search was inconclusive or
+# their masses are unlike. Only tempered SMC gives the rest of such a ridge its due weight.
+LEVEL_POINTS = 3
+# A mode is level if its log density is within this of the highest.
+LEVEL_GAP = 1.0
+# Level modes have unlike masses if their log masses span more than this.
+UNLIKE_MASSES = 4.0
+# The single component that covers the reference has these degrees of freedom.
 OUTLINE_DOF = 5.0
 # Members for a ridge that are accepted less often than this have not caught its shape.
 RIDGE_ACCEPTANCE = 0.15
-# A lost mode joins again if its log share of the mass is above the first number, and
-# the pool is too thin there by the second. They get this share together, and at least this each.
-LOST_LOG_SHARE, LOST_LOG_WEIGHT, LOST_SHARE, LOST_LEAST = -9.0, 2.0, 0.3, 0.01
+# A lost mode gets a member again only if the log of its fraction of the mass is above this.
+LOST_LOG_SHARE = -9.0
+# A mode is lost if the log weight at its centre is this far above the log evidence.
+LOST_LOG_WEIGHT = 2.0
+# The new members of lost modes together get this mixture weight.
+LOST_SHARE = 0.3
+# The new member of a lost mode gets at least this mixture weight.
+LOST_LEAST = 0.01
 
 
 def fit_pool(warmup: Warmup, space: Space, findings: Findings) -> Task[Outcome]:
-    """Start from the modes, or anneal if they do not lead to the target. Then settle."""
+    """Start from the modes, or run tempered SMC if they do not lead to the target. Then settle."""
     reference, modes, settling, plateaus = findings.reference, findings.modes, None, None
     fit = Fit.start(warmup, space, findings)
-    # Walkers from the prior need many calls, and never find a needle.
+    # Particles from the prior need many calls, and never find a very narrow peak.
     is_only_way = (
         bool(findings.record.rugged) or warmup.calls_left < SMC_CALLS * space.dimension**0.5
     )
-    # Nor can they move through noise, which a regression averages out.
+    # Nor can particles move under a noisy likelihood, whose noise a regression averages out.
     is_only_way |= space.noisy and modes.conclusive
     few = modes.matter.sum() <= MOST_MODES and not space.integer.any()
     if findings.ridges:
@@ -73,7 +87,7 @@ def fit_pool(warmup: Warmup, space: Space, findings: Findings) -> Task[Outcome]:
     if settling is None:
         settling = yield from _temper(fit, findings)
     else:
-        if plateaus is not None:  # a refit draws their members in to the peak if they are light
+        if plateaus is not None:  # a refit pulls light plateaus' members in to the peak
             settling.defensive = plateaus
             settling.pool = make_pool(settling.pool.members, settling.pool.bulk, plateaus)
         _rejoin(settling, modes, modes.matter, settling.progress.qualities[-1].log_evidence)
@@ -91,7 +105,7 @@ def fit_pool(warmup: Warmup, space: Space, findings: Findings) -> Task[Outcome]:
 
 
 def resume_fit(warmup: Warmup, space: Space, pool: Pool) -> Task[Outcome]:
-    """Settle a pool that an earlier warm-up left, with walkers from the archive."""
+    """Settle a pool that an earlier warm-up left, with particles from the archive."""
     known = warmup.archive.recall()
     fit = Fit.start(warmup, space, None)
     highest = np.argsort(-known.log_density, kind="stable")[: fit.particles]
@@ -128,7 +142,7 @@ def _along_ridges(fit: Fit, findings: Findings) -> Task[Settling | None]:
     particles = Particles(sample[resample(warmup.rng, weights, fit.particles)])
     peaks = replace(first_pool(findings, warmup.most_members), bulk=pool.bulk)
     plateaus = yield from find_plateaus(fit.space, peaks, findings.reference.scale)
-    # A copy stays in the fringe, as a refit may give up an arm that few candidates have seen.
+    # A defensive copy stays, as a refit may give up an arm that few candidates have seen.
     defensive = Mixture.join([members.with_total(1), *filter(None, [plateaus])])
     settling = Settling(fit, make_pool(members, pool.bulk, defensive), particles, defensive)
     settling.progress.add(quality, particles.states)
@@ -163,7 +177,7 @@ def _temper(fit: Fit, findings: Findings) -> Task[Settling]:
 
 
 def _rejoin(settling: Settling, modes: Modes, wanted: np.ndarray, log_evidence: float) -> None:
-    """Give a member again to those of a mask of modes that the pool has lost on its way."""
+    """Give a member again to each mode in the mask ``wanted`` that the pool has lost."""
     pool = settling.pool
     lost = modes.heights - pool.proposal.log_density(modes.centres) > log_evidence + LOST_LOG_WEIGHT
     lost = np.flatnonzero(wanted & lost & (modes.log_masses > log_evidence + LOST_LOG_SHARE))
@@ -175,7 +189,7 @@ def _rejoin(settling: Settling, modes: Modes, wanted: np.ndarray, log_evidence: 
 
 
 def _bulk(space: Space, reference: Reference) -> np.ndarray:
-    """`Pool.bulk`. Where the prior cannot be drawn from, nothing is known of it."""
+    """The box for `Pool.bulk`, which is unbounded where the prior cannot be drawn from."""
     points, reach = reference.sample.points, BULK_REACH * reference.scale
     lower = np.minimum(points.min(axis=0), reference.centre - reach)
     upper = np.maximum(points.max(axis=0), reference.centre + reach)

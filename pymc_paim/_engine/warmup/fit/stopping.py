@@ -1,4 +1,4 @@
-"""When to stop refitting a pool. Rates are `Quality.ess_per_transition`."""
+"""Decide when to stop refitting a pool. A *rate* here is `Quality.ess_per_transition`."""
 
 from dataclasses import dataclass, field
 
@@ -7,29 +7,38 @@ import numpy as np
 from pymc_paim._engine.kernel.weights import HARMLESS_MASS, Quality
 from pymc_paim._engine.tasks import Evaluated
 
-# Rates good enough to stop at, at once or after a few rounds. Past these, a round costs more calls
-# than it saves a chain, and further members tend to thin the tails.
-VERY_GOOD, GOOD = 0.6, 0.35
-# Some targets have no end of sticky parts. So after some rounds, the mass that counts as harmless
-# grows by a factor with each.
-PATIENT_ROUNDS, IMPATIENCE = 6, 1.3
+# This rate is good enough to stop at, even in the first two rounds.
+VERY_GOOD = 0.6
+# This rate is good enough to stop at later. Past it, a round costs more calls than it saves a
+# chain, and further members tend to thin the tails.
+GOOD = 0.35
+# After this many rounds ever more sticky mass is tolerated, as some targets have no end of it.
+PATIENT_ROUNDS = 6
+# The tolerated sticky mass then grows by this factor in each round.
+IMPATIENCE = 1.3
 # With more mass than this on sticky points, the weights say nothing.
 LOST = 0.5
-# The walkers are at rest if their mean height moved by this part of its spread in so many rounds.
-AT_REST, REST_ROUNDS = 0.3, 5
-# The evidence holds still if it moves by less than this plus so many standard errors.
-EVIDENCE_GAP, EVIDENCE_ERRORS = 0.02, 3.0
-# The fit has stalled if a few rounds raise the rate by less than this factor. Poor rates are noisy,
-# so under the second number it takes one round more to tell.
-STALLED, NOISY_RATE = 1.08, 0.25
-# It does not stop on a round under this part of the best recent rate, or on one that is
-# recovering from such a round by this factor.
-SETBACK, RECOVERY = 0.8, 1.5
+# The particles are at rest if their mean log density moved by under this fraction of its spread.
+AT_REST = 0.3
+# Whether the particles are at rest is judged over this many rounds.
+REST_ROUNDS = 5
+# The log evidence is stable if a round moves it by less than this, beyond sampling error.
+EVIDENCE_GAP = 0.02
+# The sampling error allowed in the log evidence is this many standard errors.
+EVIDENCE_ERRORS = 3.0
+# The fit has stalled if a few rounds raise the mean rate by less than this factor.
+STALLED = 1.08
+# Rates under this are noisy, so a stall is judged over one more round.
+NOISY_RATE = 0.25
+# A stalled fit does not stop on a round under this fraction of the best recent rate.
+SETBACK = 0.8
+# A stalled fit does not stop on a round that raised the rate by this factor, as after a setback.
+RECOVERY = 1.5
 
 
 @dataclass(eq=False)
 class Progress:
-    """Each round's batch quality, and the walkers' mean log density after it."""
+    """Each round's batch quality, and the particles' mean log density after it."""
 
     qualities: list[Quality] = field(default_factory=list)
     levels: list[float] = field(default_factory=list)
@@ -45,12 +54,12 @@ class Progress:
 
     @property
     def is_good(self) -> bool:
-        """One refit is trusted only if it came close to the limit: one scout sees too little."""
+        """Whether the rate is high enough. Early on the bar is higher, as scouts saw little."""
         return self.qualities[-1].ess_per_transition >= (GOOD if len(self) > 2 else VERY_GOOD)
 
     @property
     def is_lost(self) -> bool:
-        """Whether the weights have long said nothing, though the walkers are at rest."""
+        """Whether the weights have long been useless, though the particles are at rest."""
         recent = self.qualities[-REST_ROUNDS:]
         if len(self) <= PATIENT_ROUNDS + 1 or any(quality.stuck <= LOST for quality in recent):
             return False

@@ -1,4 +1,4 @@
-"""Choose the points that one shape is fitted to, and how they count."""
+"""Choose and weight the training and validation points to which one transport map is fitted."""
 
 import numpy as np
 
@@ -6,28 +6,33 @@ from pymc_paim._proposals.bent_fit import TrainingSet
 from pymc_paim._proposals.maps.loss import Examples
 from pymc_paim._proposals.mixture import Assignment
 
-# A point belongs to the lesson of members that have this part in it.
+# A point is used for a group of members if their responsibility for it is above this.
 SMALLEST_PART = 0.01
-# A point under this part of the mean weight is left out of a lesson.
+# A point with less than this fraction of the mean weight is left out.
 LIGHTEST = 0.03
-# At a lower power the points are so far from the mass that they say nothing of its shape.
+# No map is fitted if the weights must be tempered to a power under this, because the points are
+# then too far from the mass to show its shape.
 LOWEST_POWER = 0.02
-# How strongly the tails count, and up to which squared distance, in about standard deviations.
-TILT, FARTHEST = 0.9, 10.0
-# The effective points, at the least and for each dimension, that show where the target's mass is.
-LEADING, LEADING_A_DIMENSION = 20, 2
-# A lesson's power leaves its weights worth this part of its points.
+# This sets how fast a point's weight grows with its squared distance from the members.
+TILT = 0.9
+# That squared distance is capped at the dimension plus this many times the dimension's square root.
+FARTHEST = 10.0
+# Weights are tempered to this ESS, plus a term per dimension, to show where the target's mass is.
+LEADING = 20
+# Each dimension adds this much to `LEADING`.
+LEADING_A_DIMENSION = 2
+# The final weights are tempered until their ESS is this fraction of the points.
 EFFECTIVE_PART = 1 / 3
-# The points that it needs on either side, seen and unseen, beyond one for each dimension.
+# The training and the validation set each need this many points, plus one per dimension.
 FEWEST_POINTS = 8
 
 
 def training_set_for(
     examples: Examples, unseen: np.ndarray, seen: Assignment, group: np.ndarray, size: int
 ) -> TrainingSet | None:
-    """The share of the target that falls to a group of members, on at most ``size`` points.
+    """At most ``size`` points from the piece of the target that a group of members covers.
 
-    ``unseen`` is a mask of the examples, and ``seen`` says how the members see them.
+    ``unseen`` masks the validation points, and ``seen`` holds the members' responsibilities.
     """
     part = seen.parts[group].sum(axis=0)
     rows, d = np.flatnonzero(part > SMALLEST_PART), examples.points.shape[1]
@@ -38,7 +43,7 @@ def training_set_for(
     own = Examples(own.points, own.log_target + log_part, own.log_source - tilt)
     if not (own.log_target > -np.inf).any():
         return None
-    # Points that are light for the target and for the members alike go, and more if many are left.
+    # Drop points that are light under both the target and the members, then thin to ``size``.
     present = Examples(own.points, seen.log_density[rows] + log_part, own.log_source)
     chances = (
         own.tempered(min(len(own) / 8, LEADING + LEADING_A_DIMENSION * d)).weights + present.weights

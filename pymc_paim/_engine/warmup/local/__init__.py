@@ -1,1 +1,1 @@
-"""The warm-up of local moves, which catches a posterior that no pool fits."""
+"""This package tunes local moves, which sample a posterior that no pool fits."""

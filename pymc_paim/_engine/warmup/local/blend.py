@@ -1,4 +1,4 @@
-"""How many moves of each kind make a sweep, and how many sweeps an effective draw."""
+"""Choose the *blend*: how many moves of each kind make up one *sweep* of the walkers."""
 
 from dataclasses import dataclass
 from itertools import cycle, islice
@@ -16,32 +16,34 @@ from pymc_paim._proposals.frame import Frame
 # Trajectories last this long on average, in standard deviations of the widest direction: a quarter
 # of a turn, after which a Gaussian has forgotten where it was.
 QUARTER_TURN = np.pi / 2
-# Their lengths run through these multiples of the mean, since any one could resonate.
+# Trajectory lengths cycle through these multiples of the mean, since any one could resonate.
 LENGTHS = 1.0, 0.45, 1.35, 0.75, 1.55, 0.3, 1.15, 0.6
-# The bounds on their mean number of steps. One step alone is a random walk.
+# Trajectories have at least this many steps on average, as one step alone is a random walk.
 FEWEST_LEAPFROGS = 1.5
+# Trajectories have at most this many steps on average.
 MOST_LEAPFROGS = 96
 # Trajectories are shortened if more than this part of them end where a walker may not go.
 MOST_LOST = 0.3
-# Without a gradient a sweep has this many calls for each dimension, and at least so many in all.
+# Without a gradient, a sweep has this many calls per dimension.
 CALLS_A_DIMENSION = 0.7
+# Without a gradient, a sweep has at least this many calls.
 FEWEST_CALLS = 6
-# But no more than this many for each independent candidate that it takes to accept one.
+# Those calls are capped at this many for each independent candidate that it takes to accept one.
 CALLS_A_CANDIDATE = 2.0
-# Steps along the axes and Crank-Nicolson steps each keep this part of those, whatever they pay.
+# Steps along the axes and Crank-Nicolson steps each get at least this fraction of those calls.
 LEAST_PART = 0.25
 # A sweep has as many independent candidates as it takes to accept this many, if they cost no more
 # than its other moves.
 WANTED_ACCEPTED = 2.0
-# They pay if this many are accepted in one autocorrelation time.
+# Independent candidates pay if this many are accepted in one autocorrelation time.
 FEWEST_ACCEPTED = 4.0
 # Above this dimension, a member's dense matrix makes a candidate slower than a leapfrog step.
 DENSE_DIMENSIONS = 150
-# If they do not pay, or have not been tried, a sweep has this many, as the pool may yet improve.
+# A sweep has this many candidates if they do not pay or are untried, as the pool may yet improve.
 TRIAL_CANDIDATES = 2
 # Flows take turns, and may have this part as many calls as the main move.
 FLOW_PART = 0.6
-# One that stretches has this many turns for each of one that only shifts, as scales mix slowest.
+# A flow that stretches gets this many times the turns of one that shifts, as scales mix slowest.
 STRETCH_TURNS = 4
 
 Item = TypeVar("Item")
@@ -60,7 +62,7 @@ class Blend:
     axis_part : float
         Without a gradient, the part of the calls that goes to steps along the axes.
     acceptance : float
-        Of independent candidates, or NaN until some have been tried.
+        The acceptance rate of independent candidates, or NaN until some have been tried.
     time : float
         The autocorrelation time, in sweeps.
     """
@@ -77,7 +79,7 @@ class Blend:
         return kinds.HAMILTONIAN if self.gradient else kinds.CRANK_NICOLSON
 
     def after(self, window: Window, widest: float) -> "Blend":
-        """Updated by a window, whose points had this standard deviation at most in their frame."""
+        """The blend after a window. ``widest`` is its largest standard deviation in the frame."""
         duration, part = QUARTER_TURN * widest, self.axis_part
         if (lost := window.blocked + window.refused) > 0:
             last = min(self.duration, MOST_LEAPFROGS * _usual_step(window.kernel))

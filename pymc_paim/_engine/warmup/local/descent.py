@@ -1,7 +1,7 @@
-"""Lead many short chains from the prior to the bulk of the posterior, and keep the best of them.
+"""Make the *descent*: lead many short chains from the prior to the posterior, and keep the best.
 
 An optimiser would end in the neck of a hierarchy. These chains make rough Hamiltonian moves, each
-with a diagonal metric of its own, so they stop falling where the mass is. The field is halved after
+with a diagonal metric of its own, so they stop where the mass is. Half of them are dropped after
 each stage (successive halving, Jamieson and Talwalkar 2016), which pays for many starts.
 """
 
@@ -13,22 +13,24 @@ from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Evaluated, Task, with_gradient
 from pymc_paim._engine.warmup.local.scores import differences
 
-# For each stage, the trajectories that a chain makes, and the leapfrog steps in each.
+# Each stage has this many trajectories per chain, and this many leapfrog steps in each.
 STAGES = (12, 4), (16, 6), (20, 8)
 # Where differences stand in for the gradient, trajectories are no longer than this.
 DEAR_LENGTH = 3
 # A coordinate is rugged if the chains disagree on it by this many times as far as they wander.
 RUGGED = 20.0
-# The hops that are tried for each chain, and the short stages that sort them out.
+# This many basin hops are tried for each chain.
 HOPS_A_CHAIN = 16
+# These short stages, given as in `STAGES`, pick out the best hops.
 HOP_STAGES = (3, 5), (8, 6)
 # Half of the starts stay within this of the initial point, in units of its size, as Stan's do:
 # draws from a vague prior are too far out to come back in time.
 TIMID_REACH = 2.0
 # The first steps are this short, so that they measure the curvature and do no harm.
 FIRST_STEP = 0.02
+# The chains' steps are tuned to this acceptance rate.
 ACCEPTANCE = 0.7
-# With scales that fit, steps are well above this.
+# A step under this shows that a chain's scales are too large, as with good ones it is far longer.
 SHORT_STEP = 0.1
 # A scale changes by this power of what one trajectory suggests, which smooths out the noise.
 SCALE_GAIN = 0.15
@@ -83,7 +85,7 @@ def mass_margin(dimension: int) -> float:
 
 
 def scatter_starts(rng: np.random.Generator, space: Space, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """``(n, d)`` points from the prior, half of them drawn in, and the ``(d,)`` spread of those."""
+    """``(n, d)`` prior draws, half pulled towards the start, and the prior's ``(d,)`` spread."""
     origin, none = space.starts[0], np.zeros(space.dimension, bool)
     logs = none if space.logarithmic is None else space.logarithmic
     reach = TIMID_REACH * np.where(logs, 1.0, np.maximum(1.0, np.abs(origin)))
@@ -199,7 +201,7 @@ def _trajectory(
     """Move each chain, and adapt its step and its scales. It need not be exact, only quick."""
     start, scales = chains.states, chains.scales
     steps = (chains.steps * rng.uniform(0.5, 1, len(start)))[:, None]
-    # A straight slope has no scale, so the steps are bounded, and the bound grows with the way.
+    # A linear slope has no scale, so steps have a bound, which grows with the distance covered.
     bounds = np.maximum(spread, np.abs(start.points - space.starts[0]) / 2)
     momenta = rng.normal(size=scales.shape) * ~space.integer
     first_kinetic = np.vecdot(momenta, momenta) / 2

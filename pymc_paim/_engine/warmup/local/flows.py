@@ -15,9 +15,9 @@ from pymc_paim._engine.tasks import Task
 
 # A learnt flow is kept if stretching lets it take this many times the step of a straight line.
 LEAST_GAIN = 1.2
-# The most flows of each origin. They take turns, so each is followed less often if there are more.
+# At most this many flows are read, and as many learnt. They take turns, so more means fewer turns.
 MOST_FLOWS = 24
-# The ridge on the regression, where there are as few points as dimensions.
+# The regression has this ridge penalty when there are as few points as dimensions.
 RIDGE = 0.03
 # The regression needs this many points for each dimension.
 FEWEST_POINTS = 4
@@ -28,7 +28,7 @@ MOST_PARENTS = 8
 # A neck is tested this many factors of e further down, where a flat prior on a scale has lost as
 # much of its log mass.
 NECK_DEPTH = 5.0
-# It seems to have no bottom if most walkers lose less than this.
+# A neck seems to have no bottom if most walkers lose less log mass than this down there.
 LEAST_FALL = 0.5
 # The step of a random walk that mixes best, in standard deviations (Gelman and others 1996).
 BEST_STEP = 2.4

@@ -14,13 +14,13 @@ from pymc_paim._proposals.maps.transport import Transport
 FEWEST_POINTS = 1.5
 # A scale multiplies a coordinate by a power of 1 or 1/2, so a smaller estimate than this is noise.
 SMALLEST_POWER = 0.25
-# So is one under this many standard errors.
+# An estimated power under this many standard errors is noise too.
 CLEAR_ERRORS = 4.0
 # A power this near to a multiple of 1/2 is taken to be that, since a thin ridge needs it exact.
 ROUNDED = 0.1
-# Such products must leave no more than this part of the variance of the likelihood's slope.
+# A scale counts only if its powers leave under this fraction of the variance of its slope.
 MOST_UNEXPLAINED = 0.1
-# The least curvature of the log likelihood, in units of the posterior's.
+# The log likelihood's curvature is taken to be at least this, in units of the posterior's.
 LEAST_CURVATURE = 1e-4
 # The usual step along a log scale, whose standard deviation is seldom far from this.
 SCALE_STEP = 0.5

@@ -17,17 +17,18 @@ from pymc_paim._proposals.shapes import Bent, Ellipsoid, Shape
 INDEPENDENCE = 0.5
 # More members are kept if they raise the mean log density of the validation points by this much.
 LEAST_GAIN = 0.1
-# Small shares are raised this far, since walkers spend too little time in a small mode to weigh it.
+# Small mixture weights are raised with this strength, as walkers weigh a small mode poorly.
 FAVOUR = 0.3
+# A refit makes this many EM iterations.
 ITERATIONS = 4
-# Every so-manieth walker is kept for validation.
+# One walker in this many supplies the validation points.
 VALIDATION_STRIDE = 4
 # The log of a scale has a long tail down its neck, so one member is this many times as wide.
 WIDE = 2.0
-# That member has this share.
+# The wide member has this mixture weight among a hierarchy's members.
 WIDE_SHARE = 0.15
-# A hierarchy's members are kept if they are the denser at this part of the points. The others keep
-# as much in any case.
+# A hierarchy's members are kept if they are the denser at this fraction of the points. The other
+# members always keep at least this mixture weight.
 LEAST_WON = 0.05
 
 
@@ -72,7 +73,7 @@ def add_hierarchy(
 
 
 def pool_of(members: Mixture, earlier: Pool | None = None) -> Pool:
-    """The members of an ``earlier`` pool stay, since they may know modes that no walker is in."""
+    """Make a pool. An ``earlier`` pool's members stay, as they may cover modes with no walker."""
     if earlier is not None:
         members = Mixture.join([members, earlier.members[earlier.active].with_total(1.0)])
     return make_pool(members)

@@ -7,8 +7,8 @@ from scipy.spatial.distance import squareform
 # Two walkers are apart if, along some coordinate, they lie this many times as far from each other
 # as they wander.
 MODE_GAP = 4.0
-# So many clusters are patches of a ridge, or more modes than the walkers can learn frames for. They
-# share one frame, and the check of the variance between walkers tells which it is.
+# This many clusters are patches of a ridge, or more modes than the walkers can learn frames for.
+# They share one frame, and the check of the variance between walkers tells which it is.
 MOST_MODES = 8
 
 

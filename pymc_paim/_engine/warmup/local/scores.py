@@ -1,4 +1,4 @@
-"""Gradients of the log density: the model's own if they are right, or else differences."""
+"""Get *scores*, or gradients of the log density: the model's if right, else finite differences."""
 
 from typing import NamedTuple
 
@@ -8,10 +8,10 @@ from pymc_paim._engine.tasks import Evaluated, Task, with_gradient
 
 # Differences span this part of a standard deviation, so that a solver's small errors do not count.
 SPAN = 0.1
-# A gradient is checked over these parts of a scale. The first is too short for curvature to matter,
-# and the second long enough for single precision.
+# A gradient is checked over these fractions of a scale. The short span is too short for curvature
+# to matter, and the long one is long enough for single precision.
 CHECK_SPANS = 1e-4, 1e-2
-# It is taken to be wrong if it misses the median difference by more than this part.
+# A gradient is wrong if, at most points, it misses the difference by more than this fraction.
 LARGEST_ERROR = 0.1
 # A span is lengthened, up to a whole scale, until the density changes by this many times its noise.
 CLEAR_RISE = 30.0
@@ -34,7 +34,7 @@ class Differences(NamedTuple):
 
     @property
     def scores(self) -> np.ndarray:
-        """With the curvature that the spans imply allowed for, and NaN where one meets a wall."""
+        """The gradients, corrected for the curvature that the spans imply, and NaN at a wall."""
         bends = np.where(self.spans > 0, SPAN**2 / (2 * self.spans), 0.0)
         slopes = self.prior + self.likelihood + bends
         return np.where(np.isfinite(slopes), slopes, np.nan)
@@ -69,7 +69,7 @@ def is_gradient_right(
 ) -> Task[bool]:
     """Whether the gradient at most of ``(n, d)`` points agrees with a central difference.
 
-    ``noise`` is the standard deviation of that in the log density.
+    ``noise`` is the standard deviation of the noise in the log density.
     """
     slopes = (yield with_gradient(points)).gradient
     assert slopes is not None

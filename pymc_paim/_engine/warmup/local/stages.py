@@ -1,4 +1,4 @@
-"""The order of the stages that tune local moves.
+"""Run the stages that tune local moves, in order.
 
 Walkers start in the bulk of the posterior. At first they stay apart, each in its mode, and frames
 are fitted to their clusters. Then they also jump between modes, and the pool is fitted to where
@@ -28,22 +28,25 @@ from pymc_paim._engine.warmup.local.window import LONGEST_STEPS, Sweep, Window, 
 from pymc_paim._engine.warmup.optimise.improper import check_tails
 from pymc_paim._engine.warmup.patience import ARRIVED, FEWEST_CALLS
 
-# The sweeps of each window while the walkers stay apart, and then while they jump.
+# The windows have these numbers of sweeps while the walkers stay in their own modes.
 APART = [8, 12, 20]
+# The windows have these numbers of sweeps once the walkers jump between modes.
 JUMPING = [36]
-# The sweeps of the last window.
+# The last window has this many sweeps.
 MEASURING = 40
 # A stage's last window is repeated while the walkers drift, at most so often in all.
 MOST_REPEATS = 12
-# Sweeps that cost more calls than this are fewer by this power of the excess, down to a least.
+# A window has fewer sweeps if each costs a walker more calls than this.
 USUAL_SWEEP = 12
+# The number of sweeps then falls as this power of their cost.
 THINNING = 0.6
+# A last window of no more sweeps than this is too short for the warm-up to count as settled.
 FEWEST_SWEEPS = 4
 # A window takes at most this part of what is left of a budget, and its differences as much again.
 BUDGET_PART = 0.25
 # The walkers drift if their mean log density moves by this many of its standard deviations.
 DRIFT = 0.7
-# And by this many standard errors.
+# A drift must also exceed this many standard errors.
 DRIFT_ERRORS = 4.0
 # The schedule repeats after this many sweeps: enough for every length of trajectory and every flow.
 SCHEDULED_SWEEPS = 48
@@ -67,7 +70,7 @@ def tune_local_moves(
     known : ndarray, shape (m, d)
         Points that may lie in modes.
     pool : Pool or None
-        One that roughly fits the posterior. The walkers start from it, and if it fits well it is
+        A pool that roughly fits the posterior. The walkers start from it, and if it fits well it is
         kept as it is.
     """
     rng = warmup.rng

@@ -1,4 +1,4 @@
-"""Where the walkers start: at the ends of short chains from the prior, or in a pool."""
+"""Start the walkers at the ends of short chains from the prior, or at draws from a pool."""
 
 import numpy as np
 
@@ -19,13 +19,13 @@ from pymc_paim._engine.warmup.local.symmetries import find_symmetry
 from pymc_paim._engine.warmup.local.tuning import Tuning
 from pymc_paim._proposals.frame import Frame
 
-# Enough to spread Python's cost for a batch, and few enough that each moves far in its warm-up.
+# This many walkers spread Python's cost for a batch, and yet each moves far in its warm-up.
 WALKERS = 16
-# The short chains that start from the prior.
+# This many short chains start from the prior.
 STARTS = 128
-# What their descent may cost, unless differences stand in for the gradient of two chains.
+# The descent may cost this many calls, or more if two chains need that for finite differences.
 DESCENT_CALLS = 20_000
-# And the part of what is left of a budget.
+# The descent may take this fraction of what is left of a budget.
 DESCENT_PART = 0.3
 # Hops are tried again while they find a clearly heavier mode, up to so many times.
 MOST_HOPS = 3
@@ -33,6 +33,7 @@ MOST_HOPS = 3
 CANDIDATES = 1000
 # The points at which the model's gradient is checked.
 CHECKS = 8
+# The leapfrog step has this size before it is tuned.
 FIRST_LEAPFROG = 0.4
 
 

@@ -19,13 +19,13 @@ from pymc_paim._engine.warmup.local.descent import Descent
 LARGEST_LEAN = 8.0
 # A rotation by one radian may change the log density by this much.
 LARGEST_TURN = 1.0
-# The point midway to it must be this much less dense than both, or they lie in one mode.
+# A point and its image lie in one mode unless the log density dips by this much between them.
 LEAST_DIP = 1.0
 # The walkers at which a suggestion is tested.
 WITNESSES = 5
-# Of many variables, only subsets of up to this many are tried, and those that lack at most one.
+# Subsets of variables are tried if they have up to this many, or lack at most one.
 LARGEST_SUBSET = 3
-# A longer axis counts groups or observations, which the data tell apart.
+# An axis longer than this is not relabelled: it counts groups or observations, which data identify.
 MOST_LABELS = 32
 # No more subsets than this are tried for one kind of suggestion.
 MOST_SUBSETS = 300
@@ -36,7 +36,7 @@ LONGEST_PRODUCT = 64
 # Labels are kept in order if about this part of the local moves would keep it anyway.
 ORDERED_PART = 0.6
 
-# An axis of a variable, as their positions.
+# An axis is given as the position of its variable, and its own position in that variable.
 Axis = tuple[int, int]
 
 
@@ -98,7 +98,7 @@ def find_symmetry(
 ) -> Task[tuple[Symmetry, np.ndarray] | None]:
     """The symmetry of a posterior, if it has one, and the elements that align some chains.
 
-    There is one for each chain, which brings it close to the first.
+    Each chain has one such element, which brings it close to the first chain.
     """
     suggest, walkers = Suggestions(space), chains.states
     plain = Symmetry(suggest.tied, suggest.identity[None], np.empty(0, int), np.empty((0, 0), int))
@@ -161,7 +161,7 @@ def find_symmetry(
 
 
 def _subsets(items: Sequence) -> Iterator[tuple]:
-    """The largest first, then the smallest."""
+    """Yield subsets of the items: the largest ones, then the smallest."""
     sizes = [len(items), len(items) - 1, *range(1, LARGEST_SUBSET + 1)]
     sizes = [size for size in dict.fromkeys(sizes) if 0 < size <= len(items)]
     every = (some for size in sizes for some in combinations(items, size))

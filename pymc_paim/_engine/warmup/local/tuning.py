@@ -23,12 +23,13 @@ from pymc_paim._proposals.mixture import Mixture
 # Without a gradient, differences are taken at this many points for each dimension. With fewer, a
 # frame needs more rounds than they save.
 SCORES_A_DIMENSION = 3
+# Differences are taken at no fewer points than this, if the budget allows.
 FEWEST_SCORES = 64
 # Those points are a Crank-Nicolson step of this size from the walkers, which keeps half an offset.
 MIXING_STEP = 0.87
 # Such a point is left out if its score is this many times as long as the median one.
 OUTLIER = 1.6
-# Lengths vary more in few dimensions, so the bound is at least this over the root of their number.
+# Lengths vary more in few dimensions, so that bound is at least this over the dimension's root.
 FEW_OUTLIERS = 6.0
 # A walker is stuck if it moved less than this part as often as the others.
 STUCK_PART = 0.25
@@ -67,7 +68,7 @@ class Tuning:
     pool : Pool
     blend : Blend
     hierarchy : Flows
-        Those that were read from the prior. The kernel's begin with them.
+        The flows that were read from the prior. The kernel's flows begin with them.
     scored : Scored or None
         What the frames were last fitted to.
     latent : LatentGaussian or None
@@ -86,7 +87,7 @@ class Tuning:
 def score(
     rng: np.random.Generator, tuning: Tuning, window: Window, calls: float
 ) -> Task[tuple[Scored, Differences | None]]:
-    """A window's points with their scores, but for the first, which may be on their way.
+    """A window's points with their scores, less the first quarter, which may be burn-in.
 
     Without a gradient, scores come from differences, which cost up to ``calls``. The walkers then
     move too slowly to spread out in every direction, so their points are first mixed with draws
@@ -122,7 +123,7 @@ def score(
 
 
 def _usual_rows(scores: np.ndarray) -> np.ndarray:
-    """A point that was mixed into a neck or a wall has a score that would outweigh the others."""
+    """The rows that are not outliers, as the score of a point in a neck or at a wall can be."""
     if not len(rows := np.flatnonzero(np.isfinite(scores).all(axis=1))):
         return rows
     offsets = np.abs(scores[rows] - np.median(scores[rows], axis=0))
@@ -211,7 +212,7 @@ def _with_flows(space: Space, tuning: Tuning, window: Window, visited: np.ndarra
     flows, steps = learn_flows(space, tuning.hierarchy, own.points, own.scores)
     steps = np.append(kernel.steps[kinds.FLOW][: len(tuning.hierarchy.rates)], steps)
     frame, points = kernel.frames[main], by_walker[chosen == main]
-    # Steps that a neck shortens must be more, to go as far.
+    # Where a neck shortens the steps, it takes more of them to go as far.
     widest = blend.widest(frame, points) / np.exp(np.median(flows.narrowing(points - frame.centre)))
     return replace(
         tuning,

@@ -1,4 +1,4 @@
-"""Move the walkers for a while, tune the step sizes on the way, and measure what each move pays."""
+"""Run a *window* of sweeps, which tunes the step sizes and measures what each move gains."""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -20,17 +20,19 @@ ACCEPTANCE = {
     kinds.AXIS: 0.44,
     kinds.FLOW: 0.44,
 }
-# A longer leapfrog step gains little, and a longer Crank-Nicolson step is an independent draw.
+# These are the longest steps. A longer leapfrog step gains little, and a longer Crank-Nicolson step
+# is an independent draw.
 LONGEST_STEPS = {kinds.HAMILTONIAN: 1.0, kinds.CRANK_NICOLSON: 0.6}
+# No leapfrog or Crank-Nicolson step is shorter than this.
 SHORTEST_STEP = 1e-9
 # A divergence shortens the step as much as this many rejections do, since it can hide a region.
 # About one trajectory in 150 then diverges at most, which is a third of what `diagnose` allows.
 DIVERGENCE_PENALTY = 30.0
 # The log of a step changes by this times the error in the acceptance rate, at first.
 FIRST_GAIN = 2.0
-# But by no more than this at a time, as a short window could not undo it.
+# The log of a step changes by at most this at a time, as a short window could not undo more.
 LARGEST_CHANGE = 0.6
-# The number of walkers whose acceptance rate deserves the whole of that gain.
+# An update has the whole gain only if it rests on at least this many walkers.
 ENOUGH_WALKERS = 8
 
 # Moves, each as its kind and its argument. See `Kernel.schedule`.
@@ -50,8 +52,8 @@ class Window:
     heights : ndarray, shape (n, w)
         The log density there.
     speeds : dict
-        For the moves that compete without a gradient: the squared change that one makes, in
-        variances, as a harmonic mean over the coordinates.
+        The squared change, in variances, that one axis step or one Crank-Nicolson step makes, as a
+        harmonic mean over the coordinates.
     acceptance : dict
         For each kind of move, the part of each walker's transitions that were accepted, ``(w,)``.
     crossings : ndarray of bool, shape (k, k)

@@ -1,1 +1,1 @@
-"""The published rule."""
+"""This package holds the adaptation rule of Martino, Elvira, Luengo and Louzada."""

@@ -1,4 +1,4 @@
-"""One step of the published algorithm, for both `paper.run` and `PaperAdaptation`.
+"""Make one step of the published algorithm, for both `paper.run` and `PaperAdaptation`.
 
 Shapes: ``N`` chains, ``n`` of which move, in ``d`` dimensions. An axis of length 2 holds the
 global component and then the local one. A step handles only a few points, so its arithmetic is

@@ -1,4 +1,4 @@
-"""The published rule as a warm-up."""
+"""Run the published adaptation rule as a warm-up."""
 
 from dataclasses import dataclass
 
@@ -13,12 +13,16 @@ from pymc_paim._engine.tasks import Task
 from pymc_paim._engine.warmup.adaptation import Adaptation, Outcome, Warmup
 from pymc_paim._engine.warmup.paper.chains import Chains, PaperSettings, Proposals, check_positive
 
+# The pool has this many chains, unless the user gives a size.
 POOL_SIZE = 20
-LONGEST_ROUND = 100  # steps
+# At most this many steps pass between two snapshots of the pool.
+LONGEST_ROUND = 100
+# The finished pool is tried on this many candidates, if the budget allows.
 LAST_BATCH = 1000
-# Widths of the cloud round the start, tried in turn until a point has positive density.
+# The cloud round the start takes these widths in turn, until a point has positive density.
 WIDTHS = (1.0, 1.0, 0.1, 10.0, 0.01, 100.0) * 10
-QUARTILES_OF_NORMAL = 1.349  # the distance between them
+# The quartiles of a standard normal distribution lie this far apart.
+QUARTILES_OF_NORMAL = 1.349
 
 
 @dataclass(frozen=True, kw_only=True)
