@@ -12,12 +12,16 @@ from pymc_paim._engine.kernel.weights import normalise
 from pymc_paim._wording import count_of
 
 LARGEST_K = 0.7
-# A heavy tail matters only if the largest weight is this part of the total, plus so many means.
-HARMLESS_PART, HARMLESS_MEANS = 0.01, 10
+# A heavy tail is ignored unless the largest weight exceeds this fraction of the total weight.
+HARMLESS_PART = 0.01
+# This many mean weights are subtracted from the largest weight before that comparison.
+HARMLESS_MEANS = 10
 SMALLEST_IMPORTANCE_ESS = 100
 SMALLEST_ACCEPTANCE = 0.02
-# The longest stretch without a move, as a part of the chain, and one that is always allowed.
-LONGEST_STAY, HARMLESS_STAY = 0.05, 20
+# A chain is flagged as stuck if it does not move for more than this fraction of its draws.
+LONGEST_STAY = 0.05
+# A stay of up to this many draws is never flagged, however short the chain is.
+HARMLESS_STAY = 20
 MOST_FAILURES = 0.1
 # Noise of this standard deviation in the log likelihood alone takes 40% off the importance ESS.
 HARMFUL_NOISE = 0.7

@@ -40,8 +40,10 @@ from pymc_paim._workers.graphs import opaque_ops
 AUTOCORRELATION_FOR_TARGET = 4.0
 # A run gives up on its target ESS when it has made this many draws for each effective one wanted.
 MOST_DRAWS_AN_ESS = 50
-# A run that goes on to pass a check grows by the first factor at a time, and by the second in all.
-CURING_STEP, CURING_LIMIT = 1.2, 4
+# A run that is extended in order to pass a diagnostic check grows by this factor at a time.
+CURING_STEP = 1.2
+# Such a run is no longer extended once it has grown by this factor in all.
+CURING_LIMIT = 4
 USUAL_DRAWS = 1000
 
 # Takes the posterior, whether each draw moved its chain, and whether all chains move locally.

@@ -16,11 +16,14 @@ from pymc_paim._storage.checkpoint import CHAINS, Checkpoint
 from pymc_paim._workers.calling import compiler
 from pymc_paim._workers.executors import Workers
 
-# A block of kept draws takes about this long, within a bound on its calls that keeps it in cache.
-BLOCK_SECONDS, BLOCK_CALLS = 2.0, 16_384
-# Workers idle at the end of each block, for about one chunk. So with several a block takes this
-# many times as long, and gives each at least this many calls.
-PARALLEL_STRETCH, CALLS_A_SLOT = 4, 32
+# With one worker, a block of kept draws takes about this many seconds.
+BLOCK_SECONDS = 2.0
+# A block aims for at most this many likelihood calls, so that its arrays stay in cache.
+BLOCK_CALLS = 16_384
+# With several workers a block takes this many times as long, because they idle at its end.
+PARALLEL_STRETCH = 4
+# With several workers a block gives each of them at least this many calls.
+CALLS_A_SLOT = 32
 
 
 @dataclass(eq=False)

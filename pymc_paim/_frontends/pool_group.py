@@ -23,8 +23,12 @@ from pymc_paim._target.target import Target
 FORMAT_VERSION = 1
 # The numbers that the past states of the components may take up: a megabyte.
 MOST_STATE_NUMBERS = 125_000
-# Enough draws for a scatter plot, and fewer in many dimensions.
-FEWEST_POINTS, MOST_POINTS, POINT_NUMBERS = 500, 2000, 20_000
+# At least this many draws are kept for scatter plots, if the run has that many.
+FEWEST_POINTS = 500
+# At most this many draws are kept for scatter plots.
+MOST_POINTS = 2000
+# Within those bounds the kept draws hold this many numbers, so more dimensions mean fewer draws.
+POINT_NUMBERS = 20_000
 # Above this dimension the quantiles of the prior would crowd out the rest, and are not kept.
 MOST_DESCRIBED = 50
 

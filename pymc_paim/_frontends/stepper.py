@@ -26,13 +26,17 @@ from pymc_paim._workers.graphs import opaque_ops
 
 # What to plan for when `step` is called by hand.
 USUAL_LENGTHS = Lengths(tune=100, draws=1000)
-# Draws are made ahead in blocks of about this many calls. A cap is a sign of slow calls, so then
-# each worker gets only a few, and the progress bar moves.
-BLOCK_CALLS, SLOW_BLOCK_CALLS = 400, 32
-# The warm-up is spread over the tuning draws, which is what moves the bar. Each makes a few calls
-# at first. Later their number grows, by e to this power over the whole of tuning.
-FIRST_CALLS, GROWTH = 25, 10
-# Where calls are cheap, pausing that often would take longer than they do.
+# Draws are computed ahead, in blocks of about this many likelihood calls.
+BLOCK_CALLS = 400
+# Under `max_calls`, which suggests slow calls, a block has only this many calls for each worker, so
+# that the progress bar keeps moving.
+SLOW_BLOCK_CALLS = 32
+# The warm-up is spread over the tuning draws so that the progress bar moves, and where calls are
+# expensive each of those draws is allowed at least this many.
+FIRST_CALLS = 25
+# The calls allowed for a tuning draw grow by up to e to this power over the whole of tuning.
+GROWTH = 10
+# This replaces `FIRST_CALLS` for cheap calls, where frequent pauses would cost more than the calls.
 CHEAP_FIRST_CALLS = 1000
 
 # A block of draws, or None for one draw that leaves the chain in place, and its statistics.

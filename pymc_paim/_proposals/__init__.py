@@ -1,1 +1,1 @@
-"""Mixture components: draw, log density, fit. Knows nothing of PyMC."""
+"""This package draws from, evaluates and fits mixture proposals. It knows nothing of PyMC."""

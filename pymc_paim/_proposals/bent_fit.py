@@ -1,4 +1,4 @@
-"""Fit one shape, bent as far as that helps, to the values of a density."""
+"""Fit one component to the target's log density, with a transport map where that fits better."""
 
 from dataclasses import dataclass, replace
 
@@ -17,27 +17,30 @@ from pymc_paim._proposals.maps.triangular import Triangular
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.shapes import Bent, Ellipsoid, Shape
 
-# The degrees of freedom that are tried, in units of `largest_dof`. A bent member has a fringe.
+# These degrees of freedom are tried, in units of `largest_dof`. A bent member may exceed that
+# limit, because defensive components (Hesterberg 1995) cover its tails.
 TAILS = (2.0, 0.5, 0.15)
-# Few points have seen little of the tails, so each degree of freedom needs this many.
-HEAVIEST, POINTS_A_DOF = 4.0, 30
+# A fitted shape has at least this many degrees of freedom.
+HEAVIEST = 4.0
+# Each degree of freedom needs this many training points, since few points say little about tails.
+POINTS_A_DOF = 30
 # In `neck_of`, the parents are this many times as wide as in the posterior.
 NECK_WIDTH = 3.5
-# A member whose map was worked out, and not learnt, has at least these degrees of freedom.
+# A member whose map is constructed, and not learnt, has at least this many degrees of freedom.
 GIVEN_DOF = 12.0
-# Its envelope is measured on 2 to this power of evenly spread points.
+# The envelope of such a member is estimated from 2 to this power Sobol points.
 HULL_POINTS_LOG = 10
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingSet:
-    """Examples to fit to, and others to judge by."""
+    """Training points to fit a shape to, and validation points to judge it by."""
 
     training: Examples
     validation: Examples
 
     def judge(self, mixture: Mixture) -> tuple[float, float]:
-        """The loss and the divergence on the unseen examples."""
+        """The mixture's loss and divergence on the validation points."""
         validation = self.validation
         light = Mixture(mixture.shares, [shape.with_tails(np.inf) for shape in mixture.shapes])
         if not validation.is_guarded:
@@ -48,14 +51,14 @@ class TrainingSet:
             Mixture.join([part.with_total(1 - GUARD_SHARE), guard]).log_density(validation.points)
             for part in (mixture, light)
         )
-        # Tails that are heavy only for safety are no misfit that more work could remove.
+        # Tails that are heavy only for safety do not count as misfit: more fitting would keep them.
         return validation.loss(own), min(validation.divergence(own), validation.divergence(lighter))
 
     def overlap(self, mixture: Mixture) -> tuple[float, float]:
-        """The log integral of the root of the target times this, up to a constant, and its ESS.
+        """The log Bhattacharyya coefficient with the target, up to a constant, and its ESS.
 
         A loss at a low power can favour a shape that is right far out and poor where the mass is.
-        This cannot, and no single point can lower it much.
+        This measure cannot, and no single point can lower it much.
         """
         terms = [
             (part.log_target + mixture.log_density(part.points)) / 2 - part.log_source
@@ -65,7 +68,7 @@ class TrainingSet:
         return float(total), float(np.exp(2 * total - squares))
 
     def fit(self, start: Transport, envelope: Ellipsoid, rival: float) -> Shape:
-        """The shape that learning leads to. It is an ellipsoid if no bend has proved its worth."""
+        """Learn a shape from ``start``. It is an ellipsoid if only linear layers remain in use."""
         transport, d = learn(start, self.training, self.validation, rival), len(envelope.centre)
         used = [layer for layer in transport.layers if not layer.is_idle]
         shape: Shape = Bent(transport, Ellipsoid(np.zeros(d), np.eye(d), np.inf), envelope)
@@ -94,7 +97,7 @@ def envelope_of(near: Ellipsoid, points: np.ndarray, weights: np.ndarray) -> Ell
 
 
 def member_through(layer: Bijection, d: int) -> Shape:
-    """A member that a layer takes to about a standard normal, with more that a fit can bend."""
+    """A member that ``layer`` maps to about a standard normal, with idle layers for later fits."""
     plain = Structure(np.zeros(d, bool), np.zeros((d, d), bool))
     rest = aligned(np.zeros(d), np.eye(d), plain).layers
     transport = Transport([Linear.identity(d), layer, *rest], 2)
@@ -107,9 +110,10 @@ def member_through(layer: Bijection, d: int) -> Shape:
 
 
 def neck_of(shape: Shape) -> Shape | None:
-    """For a map of a hierarchy: its parents spread widely, and their children as in the prior.
+    """A defensive component for a hierarchy: parents spread widely, and children as in the prior.
 
-    That is the posterior deep in a funnel's neck, where the learnt terms have seen no points.
+    That is the posterior deep in a funnel's neck, where the map has had no training points. Returns
+    None unless the shape's map starts by undoing the prior's shifts and scales.
     """
     if shape.transport is None or not shape.transport.fixed:
         return None
@@ -124,7 +128,7 @@ def neck_of(shape: Shape) -> Shape | None:
 
 
 def map_of(shape: Shape) -> Transport | None:
-    """A bent shape as one map, with its core taken into the last layer where that can be done."""
+    """A bent shape's transport map, with its core folded into the last layer where possible."""
     if shape.transport is None:
         return None
     layers, core = list(shape.transport.layers), shape.core

@@ -1,4 +1,4 @@
-"""How loops are compiled: cached where possible, and to the same bits whether cached or not."""
+"""Compile loops with Numba, cached where possible, so that caching never changes their results."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,7 @@
-"""A logarithm and an exponential without calls or branches, so that loops over them vectorise.
+"""Compute logarithms and exponentials without calls or branches, so that loops vectorise.
 
-Numba calls the C library for its own, one number at a time, which took most of a mixture's cost.
-Both are good to a few units in the last place.
+Numba's versions call the C library one number at a time, which would be most of a mixture's cost.
+The two functions here are good to a few units in the last place.
 """
 
 import math
@@ -11,10 +11,14 @@ import numba
 from numba.extending import intrinsic
 
 LOG_TWO = math.log(2)
-# Its first 32 bits, whose products with exponents are exact, and the rest.
-LOG_TWO_HEAD, LOG_TWO_TAIL = 0.6931471803691238, 1.9082149292705877e-10
-# A double's fraction has this many bits, and its exponent is stored plus the bias.
-FRACTION, BIAS = 52, 1023
+# This is the leading 32 bits of log 2, so that its product with an exponent is exact.
+LOG_TWO_HEAD = 0.6931471803691238
+# This is the remainder of log 2 after `LOG_TWO_HEAD`.
+LOG_TWO_TAIL = 1.9082149292705877e-10
+# The fraction field of a double has this many bits.
+FRACTION = 52
+# A double stores its exponent with this bias added.
+BIAS = 1023
 BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 # Taylor coefficients, from the highest power down.
 ARTANH = tuple(2 / power for power in range(19, 0, -2))
@@ -38,7 +42,7 @@ _double = _reinterpret(numba.int64, numba.float64)
 
 @inlined
 def log(x: float) -> float:
-    """For ``x`` of 1 or more, infinity and NaN included."""
+    """The natural logarithm of ``x``, which must be at least 1, infinite or NaN."""
     # x = 2^exponent * rest, with rest within a factor sqrt(2) of 1, where the series is short.
     exponent = (_bits(x) - BITS_OF_ROOT_HALF) >> FRACTION
     rest = _double(_bits(x) - (exponent << FRACTION))
@@ -51,7 +55,7 @@ def log(x: float) -> float:
 
 @inlined
 def exp(x: float) -> float:
-    """For ``x`` between -700 and 700."""
+    """The exponential of ``x``, which must be between -700 and 700."""
     exponent = numba.int32(x / LOG_TWO + (BIAS + 0.5)) - BIAS
     rest, series = (x - exponent * LOG_TWO_HEAD) - exponent * LOG_TWO_TAIL, 0.0
     for index in range(len(EXPONENTIAL)):

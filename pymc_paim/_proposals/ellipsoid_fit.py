@@ -1,20 +1,21 @@
 """Fit a Student-t to weighted points, in a way that does not depend on units.
 
-Every update is worked out in the frame that whitens the component as it was before the fit. That
-keeps the arithmetic well conditioned, and gives something to fall back on when points are few.
+The update is that of expectation-maximisation (Peel and McLachlan 2000), in coordinates that whiten
+the component as it was before the fit. That keeps the arithmetic well conditioned, and gives a
+shape to shrink towards when points are few.
 """
 
 import numpy as np
 from scipy.special import gammaln
 
-# Denoising never moves further than this part of the way, so that a real change gets through.
+# Denoising shrinks a scale matrix by at most this fraction, so that a real change gets through.
 MOST_SHRINKAGE = 0.9
 # Lower degrees of freedom would leave a component almost without a variance.
 SMALLEST_DOF = 3.5
 
 
 def largest_dof(dimension: int) -> float:
-    """The lightest tails allowed. They cost a Gaussian target about 5% of acceptance."""
+    """The most degrees of freedom allowed. They cost a Gaussian target about 5% of acceptance."""
     return 4.0 * dimension + 12
 
 
@@ -48,13 +49,13 @@ def fit_ellipsoid(
     Parameters
     ----------
     centre, old, whitener, dof
-        The ``(d,)`` centre before the fit, the ``(d, d)`` factor, its inverse, and the tails.
+        The old ``(d,)`` centre, ``(d, d)`` Cholesky factor, its inverse, and degrees of freedom.
     points : ndarray, shape (n, d)
     weights : ndarray, shape (n,)
     distances : ndarray, shape (n,)
-        Squared, from the latest estimate.
+        Squared Mahalanobis distances under the latest estimate.
     count : float
-        The number of independent points that these are worth.
+        The effective sample size of the points.
     denoise : bool
         Whether to shrink away the changes that chance explains.
     """
@@ -67,8 +68,8 @@ def fit_ellipsoid(
     shift = roots @ white / total
     scatter = white.T @ white / total - np.outer(shift, shift)
 
-    # The old shape counts as some points, so that few points cannot flatten a component. Its size
-    # is one number, which even few points can correct, but not all the way down to a point.
+    # The old shape acts as a prior, so that a few points cannot flatten a component. Its overall
+    # size is a single number, which even a few points may correct, though not down to zero.
     size = (count * max(np.trace(scatter) / d, 0.0) + 1) / (count + 1)
     anchor = size * np.eye(d)
     trust = count / (count + 1 + d / 2)
@@ -86,7 +87,7 @@ def fit_ellipsoid(
 
 
 def _shrink(scatter: np.ndarray, targets: list[np.ndarray], noise: float) -> np.ndarray:
-    """Move towards the nearest target by the part of the gap that sampling noise explains."""
+    """Shrink towards the nearest target by the fraction of the gap that sampling noise explains."""
     try:
         ratios = np.linalg.solve(scatter, np.stack(targets)) - np.eye(len(scatter))
     except np.linalg.LinAlgError:

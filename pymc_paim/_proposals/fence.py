@@ -1,4 +1,4 @@
-"""Keep heavy tails from throwing candidates far beyond anything that has been seen."""
+"""A *fence* is a box beyond which a proposal's heavy tails are compressed to exponential ones."""
 
 from dataclasses import dataclass
 
@@ -6,11 +6,13 @@ import numpy as np
 
 from pymc_paim._proposals.kernels import kernel
 
-# Outside the box, tails fall off over this part of its width.
+# Outside the box, tails decay on a length scale that is this fraction of the box's width.
 SOFTNESS = 1 / 16
-# A map that is asked far from its data can throw a draw 1e12 out, whose logarithm is still too far.
-# So past this many of those parts, tails fall off this many times faster.
-KNEE, STEEPER = 6.0, 8.0
+# Tails steepen this many length scales outside the box, because a transport map that extrapolates
+# can throw a draw 1e12 out, and even the logarithm of that is too far.
+KNEE = 6.0
+# Past the knee, tails decay this many times faster.
+STEEPER = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +32,11 @@ class Fence:
     upper: np.ndarray
 
     def draw_in(self, points: np.ndarray) -> np.ndarray:
-        """From ``(n, d)`` draws of a mixture to candidates."""
+        """Map ``(n, d)`` draws of a mixture to candidates, pulling in those outside the box."""
         return _cross(points, self.lower, self.upper, True)[0]
 
     def let_out(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse, and the ``(n,)`` log determinants of its Jacobian."""
+        """Undo `draw_in`, and also return the ``(n,)`` log determinants of the Jacobian."""
         return _cross(points, self.lower, self.upper, False)
 
 

@@ -1,4 +1,8 @@
-"""A Gaussian of low rank, in whose coordinates local moves are made, and its fit to scores."""
+"""Fit the Gaussian that preconditions local moves, as a mass matrix does.
+
+That Gaussian is a `Frame`. Its covariance is diagonal plus low rank, and it is fitted to points and
+their *scores*, which are the gradients of the log density.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,13 +12,14 @@ import numpy as np
 from pymc_paim._proposals.ellipsoid_fit import lower_factor
 from pymc_paim._proposals.shapes import Ellipsoid
 
-# A direction whose variance is within this factor of its coordinates' is not worth its time.
+# A direction whose scaled variance is within this factor of 1 is not worth its cost, and is
+# dropped.
 SMALLEST_STRETCH = 1.1
 # Chance alone changes the log of a variance by about this multiple of `sqrt(d / n)`, where the
 # scores say nothing about the points.
 CHANCE_STRETCH = 1.5
-# The ridge on the covariances falls with this power of the points for each dimension, because a
-# Gaussian is known exactly once there are more points than dimensions.
+# The ridge added to the covariances is `d / n` to this power. It can fall fast, because a Gaussian
+# is known exactly once there are more points than dimensions.
 RIDGE_POWER = 4
 # The smallest ridge keeps the matrices invertible in double precision.
 SMALLEST_RIDGE = 1e-9
@@ -22,7 +27,7 @@ SMALLEST_RIDGE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A Gaussian that is round in scaled coordinates, except along ``r`` directions.
+    """A Gaussian that is spherical in scaled coordinates, except along ``r`` directions.
 
     Attributes
     ----------
@@ -30,7 +35,7 @@ class Frame:
     directions : ndarray, shape (d, r)
         Orthonormal, in the scaled coordinates.
     variances : ndarray, shape (r,)
-        Along those directions.
+        The variance along each direction.
     """
 
     centre: np.ndarray
@@ -56,11 +61,11 @@ class Frame:
         return self._power((points - self.centre) / self.scale, -0.5)
 
     def offsets(self, white: np.ndarray) -> np.ndarray:
-        """The ``(n, d)`` offsets from the centre that `whiten` turns into these."""
+        """The ``(n, d)`` offsets from the centre of points given in whitened coordinates."""
         return self.scale * self._power(white, 0.5)
 
     def scores(self, white: np.ndarray) -> np.ndarray:
-        """``(n, d)`` gradients or momenta, from those in the white coordinates."""
+        """Convert ``(n, d)`` gradients or momenta from whitened to original coordinates."""
         return self._power(white, -0.5) / self.scale
 
     def velocities(self, momenta: np.ndarray) -> np.ndarray:
@@ -74,14 +79,13 @@ class Frame:
     def refitted(self, points: np.ndarray, scores: np.ndarray, smooth: np.ndarray) -> "Frame":
         """The Gaussian of least Fisher divergence from a sample.
 
-        Its covariance is the geometric mean of the points' and the inverse of the scores', as in
-        nutpie's mass matrix. That is exact for a Gaussian from any ``d + 1`` points, even if they
-        have not reached it. What the sample cannot tell stays as it is in this frame.
+        Its covariance is the geometric mean of the points' covariance and the scores' precision, as
+        in nutpie's mass matrix. That is exact for a Gaussian from any ``d + 1`` points, even before
+        convergence. A coordinate whose scale the sample cannot tell keeps its present width.
 
         Parameters
         ----------
         points, scores : ndarray, shape (n, d)
-            A score is the gradient of the log density.
         smooth : ndarray of bool, shape (d,)
             The coordinates that have scores. The others get their own mean and variance.
         """
@@ -107,7 +111,7 @@ class Frame:
 
 
 def _stretches(points: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The ``(d, r)`` directions and ``(r,)`` variances that centred, scaled pairs call for."""
+    """Fit ``(d, r)`` directions and ``(r,)`` variances to centred, scaled points and scores."""
     n, d = points.shape
     if d < 2:
         return np.empty((d, 0)), np.empty(0)

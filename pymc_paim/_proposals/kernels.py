@@ -1,7 +1,7 @@
-"""Compiled loops behind `Mixture` and its fit.
+"""These compiled loops draw from a `Mixture` and evaluate its density.
 
-Shapes: ``n`` points, ``d`` coordinates, ``k`` components. ``whiteners`` are the inverses of the
-lower triangular ``factors``, and ``offsets`` are log shares plus log normalising constants.
+There are ``n`` points, ``d`` coordinates and ``k`` components. ``whiteners`` are the inverses of
+the Cholesky ``factors``, and ``offsets`` are log mixture weights plus log normalising constants.
 """
 
 import math
@@ -13,7 +13,7 @@ from pymc_paim._proposals.elementary import exp, inlined, log
 
 # Points are handled in blocks, coordinate by coordinate, so that the inner loops vectorise.
 BLOCK = 128
-# A term this far below the largest does not change a sum of doubles.
+# A term whose log is this far below the largest term's does not change a sum of doubles.
 NEGLIGIBLE = -37.0
 
 # Sums keep their order, so that a point's density does not depend on its place in a batch.
@@ -44,7 +44,7 @@ def squared_distances(points: np.ndarray, means: np.ndarray, whiteners: np.ndarr
             for a in range(0, d, 2):
                 for b in range(0, a + 2, 4):
                     p, q = _four(matrix, a, b), _four(matrix, a + 1, b)
-                    # The core behind a map is round, so nearly all its tiles are empty.
+                    # A bent shape's core is spherical, so nearly all its tiles are zero.
                     for i in range(0 if p == q == (0.0, 0.0, 0.0, 0.0) else size):
                         w, x = centred[b, i], centred[b + 1, i]
                         y, z = centred[b + 2, i], centred[b + 3, i]
@@ -63,7 +63,7 @@ def _four(matrix: np.ndarray, a: int, b: int) -> tuple[float, float, float, floa
 
 @kernel
 def log_terms(distances: np.ndarray, dofs: np.ndarray, offsets: np.ndarray, d: int) -> np.ndarray:
-    """Each component's log share plus its log density, ``(k, n)``, from squared distances."""
+    """Each component's log mixture weight plus log density, ``(k, n)``, from squared distances."""
     count, n = distances.shape
     result = np.empty((count, n))
     for k in range(count):
@@ -79,7 +79,7 @@ def log_terms(distances: np.ndarray, dofs: np.ndarray, offsets: np.ndarray, d: i
 
 @kernel
 def add_terms(parts: np.ndarray) -> np.ndarray:
-    """The log of the sum ``(n,)`` of ``(k, n)`` log terms, which become their parts in it.
+    """The ``(n,)`` log-sum-exp of ``(k, n)`` log terms, which become responsibilities in place.
 
     NaN counts as a term of zero.
     """
@@ -106,7 +106,7 @@ def add_terms(parts: np.ndarray) -> np.ndarray:
 
 @kernel
 def pick(shares: np.ndarray, uniform: float) -> int:
-    """The index that a uniform number selects. Rounding never selects a share of zero."""
+    """The component that a uniform number selects. Rounding never selects one of zero weight."""
     chosen = 0
     for k in range(len(shares)):
         if shares[k] > 0:
@@ -159,7 +159,7 @@ def _dot(first: np.ndarray, second: np.ndarray) -> float:
 
 @kernel
 def stretch(rng: np.random.Generator, dof: float, d: int, distance: float) -> float:
-    """Draw a Student-t's hidden scale, given the squared distance of ``d`` known coordinates."""
+    """Draw a Student-t's latent scale, given the squared distance of ``d`` known coordinates."""
     if dof == np.inf:
         return 1.0
     return math.sqrt((dof + distance) / (2 * rng.standard_gamma((dof + d) / 2)))
@@ -204,9 +204,10 @@ def draw_nearby(
     factors: np.ndarray,
     dofs: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Crank-Nicolson steps ``(n, d)``, and the components ``(n,)`` that they were taken round.
+    """Take preconditioned Crank-Nicolson steps (Cotter and others 2013).
 
-    Component ``k`` sees the points as ``frames[frame_of[k]]``, and the steps land in its frame.
+    Returns ``(n, d)`` points and the ``(n,)`` components that they were stepped under. Component
+    ``k`` takes its points from ``frames[frame_of[k]]``, and its results are in the same frame.
     """
     _, n, d = frames.shape
     moved, chosen, noise = np.empty((n, d)), np.empty(n, np.int64), np.empty(d)

@@ -1,4 +1,9 @@
-"""A weighted sum of shapes."""
+"""Draw from a mixture of shapes, and evaluate its density.
+
+*Shares* are mixture weights, and *parts* are responsibilities: the fractions of the density at a
+point that come from each component. A component's *frame* is the coordinates of its core, which its
+transport map leads to. It is unrelated to the class `Frame`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,7 +33,7 @@ class Cores(NamedTuple):
 
 
 class Envelopes(NamedTuple):
-    """``k`` Student-t densities that sum up some shapes, for results and plots."""
+    """The envelopes of ``k`` shapes as arrays, for results and plots."""
 
     means: np.ndarray
     dofs: np.ndarray
@@ -36,15 +41,15 @@ class Envelopes(NamedTuple):
 
 
 class Assignment(NamedTuple):
-    """How ``k`` components see ``n`` points.
+    """A mixture's density at ``n`` points, broken down by its ``k`` components.
 
     Attributes
     ----------
     log_density : ndarray, shape (n,)
     parts : ndarray, shape (k, n)
-        Each component's part in that density.
+        The responsibilities.
     distances : ndarray, shape (k, n)
-        Squared, from each core.
+        Squared Mahalanobis distances from each core.
     frames : list of ndarray, shape (n, d)
         The points after each distinct transport.
     """
@@ -62,12 +67,12 @@ class Mixture:
     Attributes
     ----------
     shares : ndarray, shape (k,)
-        Non-negative. Only their ratios matter to the draws and the density.
+        The non-negative mixture weights. Only their ratios matter to the draws and the density.
     shapes : list of Shape
     fence : Fence or None
-        Applied to the draws of all. Parts and joins of mixtures have none.
+        Applied to the draws of every component. Indexing or joining mixtures drops it.
     screen : Screen or None
-        Thins the draws after that. It is made for one mixture, so a changed one has none.
+        Thins the draws after the fence. It is fitted to one mixture, so any change drops it.
     """
 
     shares: np.ndarray
@@ -88,12 +93,12 @@ class Mixture:
     def ellipsoids(
         cls, shares: np.ndarray, centres: np.ndarray, factors: np.ndarray, dofs: np.ndarray
     ) -> "Mixture":
-        """From arrays of shapes ``(k,)``, ``(k, d)``, ``(k, d, d)`` and ``(k,)``."""
+        """Build ellipsoids from arrays of shapes ``(k,)``, ``(k, d)``, ``(k, d, d)``, ``(k,)``."""
         return cls(shares, list(map(Ellipsoid, centres, factors, map(float, dofs))))
 
     @classmethod
     def join(cls, mixtures: Sequence["Mixture"]) -> "Mixture":
-        """All the components, with the shares that they have."""
+        """Concatenate the mixtures' components, without rescaling their mixture weights."""
         shapes = [shape for mixture in mixtures for shape in mixture.shapes]
         return cls(np.concatenate([mixture.shares for mixture in mixtures]), shapes)
 
@@ -107,11 +112,11 @@ class Mixture:
         return Mixture(shares, self.shapes, self.fence)
 
     def with_total(self, total: float) -> "Mixture":
-        """The same components, with shares that add up to ``total``."""
+        """The same components, with mixture weights that add up to ``total``."""
         return self.with_shares(total * self.probabilities)
 
     def widened(self, width: float, dof: float = np.inf) -> "Mixture":
-        """Each shape this many times as wide, with at most ``dof`` degrees of freedom."""
+        """Make each shape ``width`` times as wide, with at most ``dof`` degrees of freedom."""
         return Mixture(
             self.shares, [shape.widened(width, dof) for shape in self.shapes], self.fence
         )
@@ -130,12 +135,12 @@ class Mixture:
 
     @property
     def is_bent(self) -> np.ndarray:
-        """Shape ``(k,)``."""
+        """Whether each component has a transport map, shape ``(k,)``."""
         return np.array([shape.transport is not None for shape in self.shapes], bool)
 
     @property
     def envelopes(self) -> Envelopes:
-        """Arrays of shapes ``(k, d)``, ``(k,)`` and ``(k, d, d)``."""
+        """The components' envelopes, as arrays of shapes ``(k, d)``, ``(k,)`` and ``(k, d, d)``."""
         found = [shape.envelope for shape in self.shapes]
         return Envelopes(
             *map(np.array, zip(*[(e.centre, e.dof, e.scale_matrix) for e in found], strict=True))
@@ -157,7 +162,7 @@ class Mixture:
         """Independent points, shape ``(n, d)``. Two batches equal one of their total size."""
         cores, screened, kept = self._cores, self.screen is not None, []
         arrays = self.probabilities, cores.centres, cores.factors, cores.dofs
-        while True:  # never more than are missing, or the stream would depend on the batch size
+        while True:  # draw only the missing number, or the stream would depend on the batch size
             straight, components, uniforms = kernels.draw(rng, n, *arrays, screened)
             points = self._bend(straight, components)
             if not screened:
@@ -171,8 +176,8 @@ class Mixture:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Move ``(n, d)`` points by a kernel that is reversible with respect to this mixture.
 
-        Each point takes a Crank-Nicolson step, of size about ``step`` (at most 1), round a
-        component that could have produced it. Reversibility gives the move the same acceptance
+        Each point takes a preconditioned Crank-Nicolson step, of size about ``step`` (at most 1),
+        under a component chosen by responsibility. Reversibility gives the move the same acceptance
         ratio as an independent draw. Returns the new points and their ``(n,)`` log densities.
         """
         cores, seen = self._cores, self.assign(points)
@@ -188,11 +193,11 @@ class Mixture:
         return moved, self.log_density(moved)
 
     def chances(self, points: np.ndarray) -> np.ndarray:
-        """That the screen lets each of ``(n, d)`` points through, shape ``(n,)``."""
+        """The probability that each of ``(n, d)`` points survives the screen, shape ``(n,)``."""
         return self._chances(self.assign(points))
 
     def frames_of(self, seen: Assignment) -> list[np.ndarray]:
-        """The ``(n, d)`` points as each component's core sees them."""
+        """The ``(n, d)`` points in the frame of each component."""
         return [seen.frames[index] for index in self._cores.frame_of]
 
     def _chances(self, seen: Assignment) -> np.ndarray:
@@ -200,7 +205,7 @@ class Mixture:
         return self.screen.chances([s.core for s in self.shapes], self.frames_of(seen), seen.parts)
 
     def assign(self, points: np.ndarray) -> Assignment:
-        """The density at ``(n, d)`` points, and each component's part in it, before any screen."""
+        """The density and the responsibilities at ``(n, d)`` points, ignoring any screen."""
         if self.fence is None:
             return self._assign(as_batch(points))
         points, log_stretch = self.fence.let_out(as_batch(points))
@@ -239,7 +244,7 @@ class Mixture:
 
     @cached_property
     def _transports(self) -> list[Transport | None]:
-        """Each only once: widened copies share theirs, and so cost little."""
+        """The distinct transport maps. Widened copies share their map, and so cost little."""
         return list(dict.fromkeys(shape.transport for shape in self.shapes))
 
     @cached_property
@@ -255,7 +260,7 @@ class Mixture:
         return Cores(centres, factors, kernels.invert_lower(factors), dofs, offsets, frame_of)
 
     def _bend(self, points: np.ndarray, components: np.ndarray) -> np.ndarray:
-        """Take each of ``(n, d)`` points out of its component's frame, in place."""
+        """Map ``(n, d)`` points out of their components' frames, in place, and apply the fence."""
         for index, transport in enumerate(self._transports):
             if transport is not None and (rows := self._cores.frame_of[components] == index).any():
                 points[rows] = transport.inverse(points[rows])

@@ -1,4 +1,7 @@
-"""Fit a mixture to weighted points by expectation-maximisation."""
+"""Fit a mixture to weighted points by expectation-maximisation (Peel and McLachlan 2000).
+
+A *patch* is a component that overlaps others, and so covers only a piece of a larger mode.
+"""
 
 import numpy as np
 
@@ -6,16 +9,16 @@ from pymc_paim._proposals.ellipsoid_fit import best_dof, fit_ellipsoid, largest_
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.shapes import Ellipsoid
 
-# A component that wins fewer effective points than this keeps its parameters.
+# A component that is responsible for fewer effective points than this keeps its parameters.
 FEWEST_POINTS = 2.0
-# A point in which a component has a smaller part than this is left out of its fit, for speed.
+# A component's fit leaves out points for which its responsibility is below this, for speed.
 SMALLEST_PART = 1e-3
-# A component that has less than this part in its own points, on average, shares them with others.
+# A component is a patch if its mean responsibility for its own points is below this.
 ALONE = 0.9
 
 
 def patch_dof(dimension: int) -> float:
-    """The lightest tails for a patch on a larger shape, whose edges are seldom seen."""
+    """The most degrees of freedom for a patch, since the edges of its mode are seldom sampled."""
     return 3 + dimension / 2
 
 
@@ -27,7 +30,7 @@ def refit(
     independence: float = 1.0,
     move_bent: bool = True,
 ) -> Mixture:
-    """Improve a mixture.
+    """Improve a mixture by a fixed number of expectation-maximisation steps.
 
     Parameters
     ----------
@@ -40,12 +43,12 @@ def refit(
     independence : float
         What one point is worth in independent points; below 1 for correlated ones.
     move_bent : bool
-        False changes only the shares of bent components, for which a better fit exists.
+        If False, bent components change only their mixture weights; `bent_fit` fits them better.
 
     Returns
     -------
     Mixture
-        Its shares are the parts of the weight that the components won, and may be zero.
+        Its mixture weights are the weighted mean responsibilities, and may be zero.
     """
     mixture, d = start, start.dimension
     for iteration in range(iterations):
@@ -68,7 +71,7 @@ def refit(
             if not isinstance(first, Ellipsoid):
                 shapes[k] = first.refitted(own, won, count)
                 continue
-            # Each iteration starts from the first shape again, or shrinking towards it would fade.
+            # Always shrink towards the starting shape, or the shrinkage would fade with iterations.
             dof, anchor = shapes[k].core.dof, (first.centre, first.factor, first.whitener)
             fitted = fit_ellipsoid(*anchor, dof, own, won, distances, count, denoise=last)
             if iteration >= iterations - 2:

@@ -1,7 +1,8 @@
-"""Thin a mixture's draws by a cheap guess at their weights, before the likelihood sees them.
+"""Thin a mixture's draws by a cheap guess at their importance weights, to save likelihood calls.
 
-The survivors are still independent, with a density in proportion to the mixture's times the chance
-of surviving. So a wrong guess costs calls, and the chain stays exact.
+A *screen* lets each draw survive with a probability, its *chance*, that rises with the guess. The
+survivors are still independent, with a density in proportion to the mixture's times the chance. So
+a wrong guess costs calls, and the chain stays exact.
 """
 
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import numpy as np
 from pymc_paim._proposals.kernels import kernel
 from pymc_paim._proposals.shapes import Ellipsoid
 
-# The least chance of surviving. However wrong the guess, no weight grows more than tenfold.
+# No chance is below this, so however wrong the guess is, no weight grows more than tenfold.
 FLOOR = 0.1
 # The mean chance is estimated to this relative error at worst.
 SURVIVAL_ERROR = 1.5e-3
@@ -37,7 +38,7 @@ class Polynomial:
     reach: float
 
     def __call__(self, table: np.ndarray) -> np.ndarray:
-        """At the ``n`` points of a `variables` table."""
+        """Evaluate the polynomial at the ``n`` points of a `variables` table."""
         return _evaluate(self.products, self.coefficients, table)
 
 
@@ -48,7 +49,7 @@ class Screen:
     Attributes
     ----------
     polynomials : list of Polynomial or None
-        For the mixture's first components: the log of the target over that component alone.
+        One for each leading component, fitted to the log ratio of the target to that component.
     ceiling : float
         A point whose guessed log weight is at least this always survives.
     unknown : float
@@ -68,7 +69,7 @@ class Screen:
     def chances(
         self, cores: list[Ellipsoid], frames: list[np.ndarray], parts: np.ndarray
     ) -> np.ndarray:
-        """Of ``n`` points, from the components' cores, ``(n, d)`` frames and ``(k, n)`` parts."""
+        """The ``(n,)`` chances, given cores, ``(n, d)`` frames and ``(k, n)`` responsibilities."""
         chances, owners = (
             np.full(parts.shape[1], self.unknown),
             parts[: len(self.polynomials)].argmax(axis=0),

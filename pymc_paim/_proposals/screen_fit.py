@@ -1,4 +1,4 @@
-"""Fit a screen to evaluated points, wherever they came from."""
+"""Fit a screen to evaluated points by ridge regression. The points may come from any proposal."""
 
 from dataclasses import replace
 from itertools import combinations_with_replacement
@@ -9,19 +9,21 @@ import numpy as np
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.screen import FLOOR, SURVIVAL_ERROR, Polynomial, Screen, variables
 
-# A polynomial has at most this many terms, and this many points for each.
-MOST_TERMS, POINTS_A_TERM = 400, 1.5
+# A polynomial has at most this many terms.
+MOST_TERMS = 400
+# A polynomial needs at least this many points for each of its terms.
+POINTS_A_TERM = 1.5
 MOST_POINTS = 2500
 RIDGES = 10.0 ** np.arange(-6, 3)
 # A polynomial is trusted out to this many standard deviations of a normal's squared radius.
 REACH = 5.0
-# A point this far under the usual log weight counts half in a fit: it only has to be seen as low.
+# A point this far below the median log weight counts half: the fit only has to see that it is low.
 DEPTH = 1.5
-# A polynomial must leave at most this part of the variance, on points left out in turn.
+# A polynomial is used only if its leave-one-out error is under this fraction of the variance.
 UNEXPLAINED = 0.5
-# The part of the posterior whose guessed weights may pass the ceiling.
+# The ceiling is set so that this fraction of the posterior has guessed weights above it.
 ABOVE_CEILING = 0.05
-# The draws made at a time to estimate the mean chance.
+# The mean chance is estimated from batches of this many draws.
 SURVIVAL_BATCH = 10_000
 
 
@@ -58,13 +60,13 @@ def fit_screen(
     weights = np.exp(np.minimum(guess - usual, -np.log(FLOOR)))
     ceiling = np.quantile(guess, 1 - ABOVE_CEILING, weights=weights, method="inverted_cdf")
     ceiling = min(float(ceiling), usual - np.log(FLOOR) / 2)
-    # Where there is no guess a point has the usual chance, so the tails keep their share.
+    # Where there is no guess a point has the mean chance, so the tails keep their mass.
     unknown = np.exp(np.minimum(guess - ceiling, 0)).mean()
     return normalised(rng, mixture, Screen(polynomials, ceiling, max(float(unknown), FLOOR)))
 
 
 def normalised(rng: np.random.Generator, mixture: Mixture, screen: Screen) -> Screen:
-    """The screen with its mean chance for this mixture, which costs no likelihood calls."""
+    """Estimate the screen's mean chance under this mixture, which costs no likelihood calls."""
     screened, means = replace(mixture, screen=screen), []
     while True:
         chances = screened.chances(mixture.draw(rng, SURVIVAL_BATCH))
@@ -75,7 +77,7 @@ def normalised(rng: np.random.Generator, mixture: Mixture, screen: Screen) -> Sc
 
 
 def _regress(table: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The products and coefficients that best predict each of ``(n,)`` values from the others."""
+    """The products and coefficients with the least leave-one-out error on ``(n,)`` values."""
     d, n = len(table) - 2, len(values)
     sets = [p for p in _product_sets(d) if len(p) <= min(MOST_TERMS, n / POINTS_A_TERM)]
     if not sets:

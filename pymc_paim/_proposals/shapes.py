@@ -1,4 +1,9 @@
-"""The shapes that a member can have."""
+"""Define the densities, called *shapes*, that a mixture component can have.
+
+An *ellipsoid* is a multivariate Student-t. A *bent* shape is a Student-t, its *core*, pulled back
+through a transport map (Parno and Marzouk 2018). A shape's *envelope* is an ellipsoid with about
+the same mean and spread. An ellipsoid is its own core and envelope.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -13,17 +18,21 @@ from pymc_paim._proposals.maps.linear import Linear
 from pymc_paim._proposals.maps.transport import Transport
 
 ANGLES = np.linspace(0, 2 * np.pi, 361)
-# A bent outline is a contour of a histogram with this many bins a side, of 2^this many points.
-OUTLINE_BINS, OUTLINE_POINTS_LOG = 96, 15
-# It is blurred over one bin for this many that hold points. An empty margin lets the curve close.
-BINS_A_BLUR, MARGIN_BINS = 2500, 16
+# A bent shape's outline is a contour of a histogram with this many bins along each axis.
+OUTLINE_BINS = 96
+# The histogram is made from 2 to this power Sobol points.
+OUTLINE_POINTS_LOG = 15
+# The histogram is blurred by one bin's width for every this many occupied bins.
+BINS_A_BLUR = 2500
+# The histogram is padded with this many empty bins on each side, so that the contour can close.
+MARGIN_BINS = 16
 # Far from its data a map can throw a few points so far that all the others would share one bin.
 # So the histogram ends within this many of the envelope's widths.
 OUTLINE_REACH = 10.0
 
 
 class Shape(ABC):
-    """A normalised density: a Student-t, its ``core``, seen through an invertible ``transport``.
+    """A normalised density: a Student-t ``core``, pulled back through a ``transport`` map.
 
     `Mixture` draws from shapes and evaluates them through these two parts, many at a time.
 
@@ -33,7 +42,6 @@ class Shape(ABC):
         None stands for the identity.
     core : Ellipsoid
     envelope : Ellipsoid
-        Has about the same mean and spread as the shape.
     """
 
     transport: Transport | None
@@ -48,11 +56,11 @@ class Shape(ABC):
 
     @abstractmethod
     def widened(self, width: float, dof: float = np.inf) -> "Shape":
-        """This many times as wide, with at most ``dof`` degrees of freedom."""
+        """A copy that is ``width`` times as wide, with at most ``dof`` degrees of freedom."""
 
     @abstractmethod
     def with_tails(self, dof: float) -> "Shape":
-        """With exactly these degrees of freedom."""
+        """A copy with exactly ``dof`` degrees of freedom."""
 
     @abstractmethod
     def permuted(self, order: np.ndarray) -> "Shape":
@@ -60,17 +68,17 @@ class Shape(ABC):
 
     @abstractmethod
     def refitted(self, points: np.ndarray, weights: np.ndarray, count: float) -> "Shape":
-        """Moved towards ``(n, d)`` points, whose weights are worth ``count`` independent ones."""
+        """A copy moved towards ``(n, d)`` weighted points of effective sample size ``count``."""
 
     @abstractmethod
     def outline(self, axes: tuple[int, ...], mass: float) -> np.ndarray:
-        """The curve round this part of the marginal of one or two axes, shape ``(n, len(axes))``.
+        """The contour that holds ``mass`` of the marginal on one or two axes, ``(n, len(axes))``.
 
-        Rows of NaN part its pieces. For one axis it runs back and forth along intervals.
+        Rows of NaN separate its pieces. For one axis it runs back and forth along intervals.
         """
 
     def straighten(self, points: np.ndarray) -> np.ndarray:
-        """``(n, d)`` points as the core sees them."""
+        """Map ``(n, d)`` points to the coordinates of the core."""
         return points if self.transport is None else self.transport.forward(points)[0]
 
     def bend(self, points: np.ndarray) -> np.ndarray:
@@ -110,7 +118,7 @@ class Ellipsoid(Shape):
 
     @property
     def widths(self) -> np.ndarray:
-        """Of each coordinate by itself, shape ``(d,)``."""
+        """The marginal scale of each coordinate, shape ``(d,)``."""
         return np.linalg.norm(self.factor, axis=1)
 
     @property
@@ -118,7 +126,7 @@ class Ellipsoid(Shape):
         return float(np.log(np.diagonal(self.factor)).sum())
 
     def whiten(self, points: np.ndarray) -> np.ndarray:
-        """``(n, d)`` points in the frame where this is a unit ball."""
+        """``(n, d)`` points in the coordinates where this ellipsoid is a unit ball."""
         return (points - self.centre) @ self.whitener.T
 
     def widened(self, width: float, dof: float = np.inf) -> "Ellipsoid":
@@ -151,7 +159,7 @@ class Ellipsoid(Shape):
 
 @dataclass(frozen=True, eq=False)
 class Bent(Shape):
-    """An ellipsoid seen through a learnt map.
+    """An ellipsoid pulled back through a transport map.
 
     Attributes
     ----------
@@ -188,7 +196,7 @@ class Bent(Shape):
         return Bent(transport, self.core, self.hull.permuted(order))
 
     def refitted(self, points: np.ndarray, weights: np.ndarray, count: float) -> "Bent":
-        """The map stays: to learn one takes the values of the density, as `maps.learn` has them."""
+        """Refit the core and envelope only: learning a map needs the target's log densities."""
         straight = self.core.refitted(self.straighten(points), weights, count)
         return replace(self, straight=straight, hull=self.hull.refitted(points, weights, count))
 
@@ -201,10 +209,10 @@ class Bent(Shape):
         low, high = np.maximum(low, middle - reach), np.minimum(high, middle + reach)
         edges = np.linspace(low, high, OUTLINE_BINS + 1).T
         counts = np.pad(np.histogramdd(points, list(edges))[0], MARGIN_BINS)
-        # A plump shape spreads the points over more bins, whose noise would fray its outline.
+        # A broad shape has fewer points in each bin, so it needs more blur for a smooth outline.
         smooth = ndimage.gaussian_filter(counts, max(0.8, np.count_nonzero(counts) / BINS_A_BLUR))
         order = np.argsort(-smooth, axis=None)
-        # If too many points lie outside it, the curve goes round the bulk of those inside.
+        # If too many points lie outside the histogram, enclose the bulk of those inside it.
         wanted = min(mass * len(points), (1 + mass) / 2 * counts.sum())
         level = smooth.flat[order[np.argmax(np.cumsum(counts.flat[order]) >= wanted)]]
         if len(axes) == 1:

@@ -1,4 +1,4 @@
-"""The names under which checkpoints and results hold proposals, with their fields as keys."""
+"""Checkpoints and results store proposal classes under these names, with their fields as keys."""
 
 from pymc_paim._proposals.fence import Fence
 from pymc_paim._proposals.maps.circular import Circular

@@ -37,9 +37,11 @@ from pymc_paim._reports.reading import read_statistics
 LARGEST_R_HAT = 1.01
 # Below this, the Monte Carlo error of a mean is more than a twentieth of a standard deviation.
 SMALLEST_ESS = 400
-# A standard deviation is in doubt if its relative error is above the first, and its ESS is under
-# the second part of the mean's. Heavy tails alone raise the error, and leave the ESS as it is.
-LARGEST_SD_ERROR, SMALLEST_SD_ESS_PART = 0.05, 1 / 6
+# A posterior standard deviation is flagged only if its relative Monte Carlo error exceeds this.
+LARGEST_SD_ERROR = 0.05
+# Its ESS must also be under this fraction of the bulk ESS, because heavy tails alone raise the
+# error and leave the ESS as it is.
+SMALLEST_SD_ESS_PART = 1 / 6
 # Normal draws have a `_spread_of_squares` of 0.71. Those near it are not worth an ESS.
 GAUSSIAN_SPREAD = 0.85
 # With this part of the variance between them, 64 walkers are worth about 400 effective draws. One

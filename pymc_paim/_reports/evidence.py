@@ -12,8 +12,10 @@ from pymc_paim._engine.kernel.weights import log_mean_weight
 from pymc_paim._reports.reading import read_statistics
 from pymc_paim._warning import PAIMWarning
 
-# Two pools disagree if their estimates are this many standard errors apart, and this far.
-MOST_ERRORS, HARMLESS_GAP = 4.5, 0.02
+# Two pools disagree only if their log evidences are more than this many standard errors apart.
+MOST_ERRORS = 4.5
+# Log evidences within this of each other never disagree, however small their standard errors are.
+HARMLESS_GAP = 0.02
 # Walkers that accept fewer candidates than this may be in places where their pool has no mass.
 COVERING_ACCEPTANCE = 0.1
 

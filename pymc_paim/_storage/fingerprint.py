@@ -14,8 +14,10 @@ from pymc_paim._storage.digests import data_digest, graph_digest
 from pymc_paim._target.target import Target
 from pymc_paim._version import __version__
 
-# How far a log density may move, in parts of its size, on another machine or library version.
-TOLERANCE, SINGLE_TOLERANCE = 1e-9, 1e-4
+# A log density may differ by this fraction of its size on another machine or library version.
+TOLERANCE = 1e-9
+# This looser relative tolerance applies if any variable is in single precision.
+SINGLE_TOLERANCE = 1e-4
 # A constant term can make that size anything, so a change of this much at the top always counts.
 NOTICEABLE = 1e-3
 # Unless it is within this many roundings of the log density.

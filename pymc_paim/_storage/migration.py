@@ -11,8 +11,10 @@ import numpy as np
 from pymc_paim._storage.schema import to_stored
 
 COLUMNS = "points", "log_prior", "log_likelihood", "status"
-# The statuses of a call that gave NaN, and of one that raised.
-NOT_A_NUMBER, RAISED = 2, 3
+# Old checkpoints give this status to a likelihood call that returned NaN.
+NOT_A_NUMBER = 2
+# Old checkpoints give this status to a likelihood call that raised an exception.
+RAISED = 3
 NO_CALLS = {"type": "Tally"}
 
 

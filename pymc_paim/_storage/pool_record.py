@@ -23,8 +23,10 @@ PLACES = 256.0 ** -np.arange(1, 7)
 BYTES_A_DRAW = len(COLUMNS) * len(PLACES)
 # The length of the packed group, and the draws from one point to the next.
 HEADER = struct.Struct("<QQ")
-# The group may take this part of the draws. Those after it carry up to so many of themselves.
-GROUP_PART, MOST_POINTS = 3 / 4, 500
+# The packed pool group may take up the statistics of this fraction of a chain's draws.
+GROUP_PART = 3 / 4
+# The draws after the packed group store at most this many of the chain's points.
+MOST_POINTS = 500
 
 
 def room(draws: int) -> int:

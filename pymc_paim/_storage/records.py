@@ -16,7 +16,10 @@ from typing import Any
 
 import numpy as np
 
-MAGIC, VERSION = b"pymc_paim\0\r\n", 2
+# Every checkpoint file starts with these bytes, which tell it from other files.
+MAGIC = b"pymc_paim\0\r\n"
+# This format version is written to the header, and files with a higher one are refused.
+VERSION = 2
 # Magic, version, the writer's mark, and the length and CRC-32 of the committed records.
 HEADER = struct.Struct("<12sI16sQI")
 # The lengths of a record's JSON text and of its arrays.

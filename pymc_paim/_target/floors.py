@@ -9,10 +9,13 @@ from pytensor.graph.traversal import ancestors
 
 # Beyond this size a log density counts as infinite, so that sums of a few never overflow.
 LARGEST = 1e300
-# Below this a double cannot tell log densities a unit apart, so no posterior can lie there. The
-# search still climbs from such values, as from the prior of a Poisson regression, so only round
-# ones are taken for floors: those of this many digits, to within the rounding of a sum.
-UNRESOLVED, DIGITS, ROUNDING = -1e16, 6, 1e-14
+# Below this a double cannot tell log densities a unit apart, so no posterior can lie there.
+UNRESOLVED = -1e16
+# A value below `UNRESOLVED` counts as a floor only if it has at most this many significant digits,
+# because the search can still climb from other such values, as in a Poisson regression.
+DIGITS = 6
+# A floor may differ from a round number by this relative error, to allow for rounding in a sum.
+ROUNDING = 1e-14
 
 
 def are_ordinary(values: np.ndarray) -> bool:

@@ -6,8 +6,10 @@ import numpy as np
 
 from pymc_paim._engine.tasks import Evaluated
 
-# One generation of the memory holds about this many numbers (32 MB), in at most this many rows.
-MOST_NUMBERS, MOST_ROWS = 4_000_000, 2**16
+# One generation of remembered outputs holds about this many numbers (32 MB).
+MOST_NUMBERS = 4_000_000
+# One generation of remembered outputs holds at most this many points.
+MOST_ROWS = 2**16
 # With fewer rows than this, many workers could not be kept busy.
 FEWEST_ROWS = 64
 

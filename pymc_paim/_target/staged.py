@@ -21,9 +21,10 @@ from pymc_paim._target.blackbox import Blackbox
 from pymc_paim._target.calls import depends, find_calls, first_equal, reached
 from pymc_paim._target.packing import Packing, can_pack
 
-# Bounds on a batch: on the numbers that go in and out (32 MB), and on the rows, for the sake of the
-# arrays that a function makes for itself.
-MOST_NUMBERS, MOST_ROWS = 4_000_000, 2048
+# The inputs and outputs of one batch hold at most about this many numbers (32 MB).
+MOST_NUMBERS = 4_000_000
+# A batch has at most this many rows, to bound the arrays that a function allocates itself.
+MOST_ROWS = 2048
 
 
 def batch_function(

@@ -1,1 +1,1 @@
-"""Where batches of points are evaluated."""
+"""This package evaluates batches of points, in this process, in others or on a user's executor."""

@@ -1,4 +1,4 @@
-"""Check that calls made side by side give the values that they give alone."""
+"""Check that likelihood calls made in parallel give the same values when repeated alone."""
 
 from collections.abc import Callable
 
@@ -6,22 +6,34 @@ import numpy as np
 
 from pymc_paim._engine.tasks import CRASHED, SKIPPED, Evaluate, Evaluated
 
-# A check is due after this many calls, and whenever their number has grown by this factor.
-FIRST_CHECK, GROWTH = 32, 3
-# It repeats this share of the calls so far, within these bounds. All other workers idle meanwhile,
-# so for slow calls it keeps to about this many seconds.
-SHARE, FEWEST_POINTS, MOST_POINTS, SECONDS = 1 / 32, 2, 32, 1.0
+# The first check is due after this many calls.
+FIRST_CHECK = 32
+# Another check is due whenever the number of calls has grown by this factor.
+GROWTH = 3
+# A check repeats this fraction of the calls made so far.
+SHARE = 1 / 32
+# A check repeats at least this many points.
+FEWEST_POINTS = 2
+# A check aims to repeat at most this many points.
+MOST_POINTS = 32
+# A check of slow calls keeps to about this many seconds, because all other workers idle meanwhile.
+SECONDS = 1.0
 # A solver that starts from its last solution may differ by this much, which harms no draw.
 ABSOLUTE_TOLERANCE = 0.01
-# And by this part of a value's depth below the highest so far, since a poor fit magnifies errors.
+# A value may also differ by this fraction of its depth below the highest log density so far, since
+# a poor fit magnifies errors.
 DEPTH_TOLERANCE = 1e-4
-# The level of the log density counts only through rounding, which leaves this part of it unsure.
+# This relative tolerance allows for rounding, the only way in which a log density's size matters.
 ROUNDING = 1e-12
-# Repeats must agree this many times better, or slight noise would pass for none.
+# Repeats made alone must agree this many times more closely, or slight noise would go unnoticed.
 STRICTER = 100.0
-# A likelihood with rare noise can look disturbed by chance. So it takes this many points that
-# differ side by side and then repeat this often alone. One such brings this many checks.
-PROOF, REPEATS, CALLS_ON_SUSPICION = 4, 8, 2000
+# The audit raises an error only after this many points have differed in parallel, because a
+# likelihood with rare noise can look disturbed by chance.
+PROOF = 4
+# A point counts towards that proof only if its value repeats this many times when it is alone.
+REPEATS = 8
+# After one such point, this many further calls are checked.
+CALLS_ON_SUSPICION = 2000
 
 DISTURBED = (
     "Likelihood calls disturb each other when they run side by side: the log density at {where} "
@@ -32,7 +44,7 @@ DISTURBED = (
 
 
 class Audit:
-    """Samples the calls that had company, and repeats them alone.
+    """Samples the calls that ran in parallel with others, and repeats them alone.
 
     Its own calls are not counted, and it changes no value, so the draws do not depend on it.
 
@@ -68,7 +80,7 @@ class Audit:
             size = min(SHARE * self._calls, SECONDS / seconds_a_call, MOST_POINTS)
             self._wanted, self._due = max(FEWEST_POINTS, int(size)), GROWTH * self._calls
         if self._wanted and not (self.random or self.is_full):
-            # Whatever their values, or chance alone would make a noisy likelihood look disturbed.
+            # Pick rows regardless of their values, or a noisy likelihood would look disturbed.
             rows = np.flatnonzero((values.status != SKIPPED) & (values.status < CRASHED))
             count = min(len(rows), self._wanted, MOST_POINTS // 2)
             if count:
@@ -85,7 +97,7 @@ class Audit:
         alone = evaluate_alone(among.points)
         for row in np.flatnonzero(self._differ(among, alone)).tolist():
             for repeat in range(REPEATS):
-                # After another point each time, which shows a solver that remembers its last call.
+                # Call another point first, to expose a solver that remembers its last call.
                 rows = [(row + repeat + 1) % len(among), row]
                 if self._differ(alone[rows], evaluate_alone(among.points[rows]), STRICTER).any():
                     self.random, self.doubt = True, None

@@ -1,4 +1,7 @@
-"""The places where chunks of points can be sent: a user's executor, or processes of our own."""
+"""Run chunks of points on a *backend*, which is a user's executor or a pool of local processes.
+
+A *slot* is a backend's capacity for one job at a time, such as a process or a thread.
+"""
 
 import os
 import sys
@@ -15,7 +18,7 @@ from pymc_paim._workers.pickling import copier, pack
 from pymc_paim._workers.remote import Isolation, Parcel, Resident
 from pymc_paim._workers.resources import HeldResources
 
-# For an executor that does not tell its size. Too many only makes the chunks smaller.
+# An executor of unknown size is taken to have this many slots. Too many only makes chunks smaller.
 ASSUMED_SLOTS = 64
 # The time that a process of ours gets to end its own child.
 SECONDS_TO_LEAVE = 2.0
@@ -28,7 +31,7 @@ class Backend:
     """Runs `remote.evaluate_chunk` on a `concurrent.futures.Executor`.
 
     No job can be addressed to a worker, so the model goes with the first job for each slot, and
-    after that only with a job that a worker has handed back for want of it.
+    after that only with a job that a worker has handed back because it lacked the model.
     """
 
     # Whether a finished job's result is still on its worker.
@@ -54,7 +57,7 @@ class Backend:
         return futures
 
     def results(self, futures: list[Any]) -> list[Any]:
-        """Of futures that are done. None stands for a job that must be sent again."""
+        """The results of finished futures. None stands for a job that must be sent again."""
         return [future.result() for future in futures]
 
     def cancel(self, futures: list[Any]) -> None:
@@ -95,7 +98,7 @@ class LocalProcesses(Backend):
             self.executor.submit(int)  # a first job starts them all
 
     def cancel(self, futures: list[Any]) -> None:
-        """Left to `close`: a pool that loses its processes cannot cope with cancelled futures."""
+        """Do nothing until `close`: a pool that loses processes fails on cancelled futures."""
 
     def close(self) -> None:
         # A likelihood call can take hours, and nobody is waiting for its value.
@@ -147,7 +150,7 @@ def check_executor(executor: Any) -> None:
 
 
 def is_process_pool(executor: Any) -> bool:
-    """Of the standard library or of loky, and so on this machine."""
+    """Whether the executor is a standard library or loky process pool, and so on this machine."""
     return any(kind.__name__ == "ProcessPoolExecutor" for kind in type(executor).__mro__)
 
 

@@ -19,14 +19,14 @@ compiler = threading.RLock()
 
 
 class SingleThreaded:
-    """Holds BLAS and OpenMP to one thread while a job runs: more threads round sums otherwise."""
+    """Holds BLAS and OpenMP to one thread during a job, since more threads change the rounding."""
 
     def __init__(self) -> None:
         self._lock, self._jobs = threading.Lock(), 0
 
     @cached_property
     def libraries(self) -> tuple[ThreadpoolController, ThreadpoolController]:
-        """Those whose limit may be the process's, and those where each thread may have its own."""
+        """The libraries whose thread limit may be process-wide, and those with one per thread."""
         found = ThreadpoolController()  # which takes milliseconds
         shared, own = [], []
         for library in found.info():
@@ -36,7 +36,7 @@ class SingleThreaded:
         return found.select(filepath=shared), found.select(filepath=own)
 
     def look_again(self) -> None:
-        """A new model may have brought new libraries."""
+        """Forget the cached libraries, since a new model may have loaded more."""
         vars(self).pop("libraries", None)
 
     def after_fork(self) -> None:
@@ -62,7 +62,7 @@ class SingleThreaded:
 
 
 def _let_go() -> None:
-    """From threadpoolctl 3.8, no other thread can set OpenBLAS's limit until this one lets go."""
+    """Release OpenBLAS's limit, which from threadpoolctl 3.8 only one thread at a time can set."""
     getattr(OpenBLASController, "clear_controlling_thread", lambda: None)()
 
 

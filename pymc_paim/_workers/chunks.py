@@ -1,4 +1,4 @@
-"""Cut the requests that wait into chunks."""
+"""Cut queued *requests* (batches of points) into *chunks*, each of which is one worker's job."""
 
 from dataclasses import dataclass
 
@@ -27,11 +27,11 @@ class Backlog:
 
     def add(self, label: int, points: np.ndarray) -> None:
         self._pieces.append(Piece(label, 0, points))
-        # A small request is a step of some long sequence, which a large one must not hold up.
+        # Small requests go first: each is a step of a long sequence, which must not be held up.
         self._pieces.sort(key=lambda piece: len(piece.points))
 
     def take(self, rows: int) -> Piece:
-        """Up to this many rows of the first request."""
+        """Remove and return up to ``rows`` rows of the first request."""
         piece = self._pieces[0]
         if len(piece.points) <= rows:
             return self._pieces.pop(0)
@@ -39,7 +39,7 @@ class Backlog:
         return Piece(piece.label, piece.start, piece.points[:rows])
 
     def take_from_all(self, rows: int) -> list[Piece]:
-        """Up to this many rows, of as many requests of one kind as that takes."""
+        """Remove up to ``rows`` rows from leading requests, all with or all without gradients."""
         pieces, kind = [], self._pieces and wants_gradient(self._pieces[0].points)
         while self._pieces and rows and wants_gradient(self._pieces[0].points) == kind:
             pieces.append(self.take(rows))

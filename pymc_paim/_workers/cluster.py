@@ -1,4 +1,4 @@
-"""Send chunks of points to a Dask cluster. Imported only when a user passes a client."""
+"""Send chunks of points to a Dask cluster. This is imported only if a user passes a client."""
 
 import contextlib
 import logging
@@ -19,13 +19,13 @@ logger = logging.getLogger("pymc")
 
 
 class Delivery(WorkerPlugin):
-    """The scheduler hands a plugin once to each worker, also to one that joins or restarts."""
+    """A Dask plugin that installs the model once on each worker, even a new or restarted one."""
 
     def __init__(self, key: str, parcel: Parcel) -> None:
         self.name, self.parcel = key, parcel
 
     def setup(self, worker: Any) -> None:
-        # The first job compiles it. Here that would stop the worker's heartbeat.
+        # The first job compiles the model. Compiling here would stop the worker's heartbeat.
         remote.installed.setdefault(self.name, remote.Resident(self.parcel.open))
 
     def teardown(self, worker: Any) -> None:
@@ -46,7 +46,7 @@ class Cluster(Backend):
 
     @property
     def slots(self) -> int:
-        """Counted again and again, because a job scheduler grants workers as it sees fit."""
+        """The cluster's threads, recounted regularly because workers can join at any time."""
         self._check_open()
         if time.monotonic() - self._counted > SECONDS_BETWEEN_COUNTS:
             threads = sum(self.executor.nthreads().values())
@@ -56,7 +56,7 @@ class Cluster(Backend):
         return max(1, self._threads)
 
     def submit(self, chunks: list[np.ndarray], fixed: np.ndarray, again: bool) -> list[Any]:
-        """In one message, because each costs the scheduler milliseconds."""
+        """Submit all the chunks in one message, since each costs the scheduler milliseconds."""
         n, parcel = len(chunks), self.parcel if again else None
         names = [(self.key, self._sent + index) for index in range(n)]
         self._sent += n
@@ -83,7 +83,7 @@ class Cluster(Backend):
         try:
             return future.result()
         except KilledWorker as error:
-            # The job kills every worker that it visits. From now on, let it kill only a child.
+            # The job crashes every worker that runs it, so make calls in child processes from now.
             if self.isolation is None:
                 self.isolation, self._exposed = Isolation(), self._sent
             if future.key[1] >= self._exposed:

@@ -1,7 +1,7 @@
-"""Notice a fork that waits for threads which stayed behind in its parent.
+"""Detect a forked process that is deadlocked, waiting for threads that only its parent has.
 
-Any compiled library may keep threads, and nothing tells of them before the fork. But Linux shows
-afterwards when no thread of a process can ever wake.
+Any compiled library may keep threads, and there is no way to find them before the fork. But Linux
+shows afterwards when no thread of a process can ever wake.
 """
 
 import logging
@@ -26,7 +26,7 @@ _imported_in = os.getpid()
 
 
 class Lookout:
-    """Watches a process that has one thread of ours, which goes on whatever the others do."""
+    """Watches a process for a deadlock, allowing for our one watcher thread, which never blocks."""
 
     def __init__(self, process: int) -> None:
         self._process, self._last_awake = process, time.monotonic()
@@ -43,7 +43,7 @@ class Lookout:
 
 
 def watch_this_chain() -> None:
-    """In a chain that ``pm.sample`` has forked, end a deadlock and name it. Nothing can raise."""
+    """If ``pm.sample`` forked this chain, log a deadlock and exit: a stuck thread cannot raise."""
     if os.getpid() != _imported_in:
         _start_watching(os.getpid())
 

@@ -1,4 +1,4 @@
-"""Keep a backend's slots supplied with chunks, and gather their replies."""
+"""Send chunks of points to a backend, track their futures, and gather the replies."""
 
 import contextlib
 import os
@@ -14,7 +14,7 @@ from pymc_paim._workers.replies import Reply
 
 
 class Dispatch:
-    """The chunks that are with a backend, which is closed when this object or its process ends.
+    """Tracks the chunks sent to a backend, and closes it when this object or its process ends.
 
     Attributes
     ----------
@@ -33,7 +33,7 @@ class Dispatch:
         return sum(len(piece.points) for piece in self.running.values())
 
     def send(self, pieces: list[Piece], fixed: np.ndarray, again: bool = False) -> None:
-        # Listed before they are sent, so that an executor that breaks just now loses none.
+        # Record the pieces before sending them, so that none is lost if the executor breaks now.
         self.running |= {piece: piece for piece in pieces}
         futures = self.backend.submit([piece.points for piece in pieces], fixed, again)
         for future, piece in zip(futures, pieces, strict=True):
@@ -50,7 +50,7 @@ class Dispatch:
         return [future for future in finished if future in self.running]
 
     def receive(self, futures: list[Any], fixed: np.ndarray) -> list[tuple[Piece, Reply]]:
-        """The replies to futures that are done. A job that was handed back is sent again."""
+        """The replies of finished futures. A job whose worker lacked the model is sent again."""
         replies = self.backend.results(futures) if futures else []
         pairs = [(self.running.pop(f), reply) for f, reply in zip(futures, replies, strict=True)]
         if returned := [piece for piece, reply in pairs if reply is None]:

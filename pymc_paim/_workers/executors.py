@@ -1,4 +1,8 @@
-"""Evaluate batches of points in this process, on local cores or on a user's executor."""
+"""Evaluate batches of points in this process, on local cores or on a user's executor.
+
+Calls are *isolated* if a `Guard` makes them in a child process, so that a crash or a timeout does
+not end the run. The *home* process is the one that owns an executor.
+"""
 
 import logging
 import math
@@ -25,11 +29,15 @@ from pymc_paim._workers.resources import HeldResources
 from pymc_paim._workers.siblings import Siblings
 from pymc_paim._workers.timing import SLOW_CALL, Timing
 
-# The time that a chunk should take. Long ones hold up Ctrl-C, saving and other pools' requests,
-# and short ones are not worth sending.
-SHORTEST_CHUNK, LONGEST_CHUNK = 0.002, 1.0
-# Unasked, processes start once the run has spent about as long on slow calls as that will take.
-SECONDS_TO_FORK, SECONDS_TO_SPAWN = 0.5, 10.0
+# A chunk should take at least this many seconds, or it is not worth sending to a worker.
+SHORTEST_CHUNK = 0.002
+# A chunk should take at most this many seconds, or it holds up Ctrl-C, saving and other requests.
+LONGEST_CHUNK = 1.0
+# With `cores=None`, workers are forked after this many seconds of slow calls, about what that
+# costs.
+SECONDS_TO_FORK = 0.5
+# Workers that must be spawned take longer to start, so they wait for this many seconds of calls.
+SECONDS_TO_SPAWN = 10.0
 NOT_IN_A_WORKER = (
     "A PAIM step with an executor works only in the process that made it. Call "
     "pm.sample(cores=1), so that the executor does the parallel work, or leave out the executor."
@@ -48,7 +56,7 @@ logger = logging.getLogger("pymc")
 
 
 class Workers:
-    """Evaluates a target's points, in chunks whose size follows the clock.
+    """Evaluates a target's points, in chunks that are sized by the measured time of a call.
 
     Call `evaluate` for one batch at a time, or `submit` several and `collect` their pieces.
 
@@ -58,9 +66,9 @@ class Workers:
     executor : concurrent.futures.Executor, dask.distributed.Client or None
     cores : int or None
         Local processes, if there is no executor. None uses all cores once that proves worth it,
-        unless the model runs Python code, which may not be able to run beside itself.
+        unless the model runs Python code, which may be unsafe to run in parallel.
     timeout : float or None
-        Seconds for one call.
+        The time limit for one call, in seconds.
     """
 
     def __init__(
@@ -91,14 +99,14 @@ class Workers:
 
     @property
     def seconds_a_call(self) -> float:
-        """What a point has lately taken on one worker. Infinite until it is known."""
+        """The recent time for one point on one worker. It is infinite until it is measured."""
         return self._timing.seconds_a_call
 
     @property
     def problems(self) -> list[str]:
         """Doubts about the values so far, which the user must be told of."""
         model = self.target.model
-        # PyMC makes calls of its own for these, and does not wait its turn.
+        # In these cases some calls, such as PyMC's own, are made without the siblings' lock.
         unruly = model.deterministics or not (self.target.is_whole and self._siblings.can_lock)
         if self._audit.random and self._siblings.exist and unruly:
             return [DOES_NOT_REPEAT]
@@ -107,7 +115,7 @@ class Workers:
     def expect(self, calls: int, unused: Sequence[str], step: bool = False) -> None:
         """Take note of the calls still to come, for the message that a slow likelihood brings.
 
-        ``unused`` holds those of "max_calls" and "checkpoint" that the user could still pass.
+        ``unused`` holds whichever of "max_calls" and "checkpoint" the user could still pass.
         With ``step``, the calls are those of one chain in ``pm.sample``.
         """
         self._timing.expect(calls, unused, step)
@@ -144,7 +152,7 @@ class Workers:
         self._shipped = version
 
     def pause(self) -> None:
-        """A chain has ended. Stop our own processes, if the next can as well have new ones."""
+        """Stop isolated local processes at the end of a chain, if the next chain can fork anew."""
         if self._isolated and self._executor is None and self._can_fork():
             self.close()
 
@@ -156,7 +164,7 @@ class Workers:
         self._dispatch = self._shipped = None
 
     def evaluate(self, points: np.ndarray) -> Evaluated:
-        """Answer a request."""
+        """Evaluate a batch of ``(n, d)`` points, and wait for all the results."""
         self._check_home()
         self.target.prepare_for(points)
         self._ship_gradient()
@@ -216,7 +224,7 @@ class Workers:
 
     @property
     def _works_in_turn(self) -> bool:
-        """Whether there is one place for calls, so that this process can just wait for them."""
+        """Whether calls run one at a time, so that this process can simply wait for them."""
         return self._executor is None and self.slots == 1
 
     @property
@@ -229,7 +237,7 @@ class Workers:
         return int(max(1, rows))
 
     def _is_quicker_here(self) -> bool:
-        """Python code is never called here as well: it could crash, or open what a fork shares."""
+        """Whether to skip the workers. Never for Python code, which could crash or open files."""
         if self._executor is not None or self._opaque or self._isolated or not self._dispatch:
             return False
         quick = len(self._backlog) * self.seconds_a_call < SHORTEST_CHUNK
@@ -251,7 +259,7 @@ class Workers:
         return values
 
     def _evaluate_alone(self, points: np.ndarray) -> Evaluated:
-        """As one chunk, while nothing else is under way."""
+        """Evaluate the points as one chunk, while no other chunk is under way."""
         if self._executor is None and not (self._isolated or (self._opaque and self._dispatch)):
             began = time.perf_counter()
             values = self.target.evaluate(points)
@@ -275,7 +283,7 @@ class Workers:
         due = self._audit.is_full or (self._audit.has_sample and not self._backlog)
         if due and not self._dispatch.running:
             self._audit.check(self._evaluate_alone, self.target.describe)
-        self._supply()  # while the caller thinks
+        self._supply()  # keep the workers busy while the caller handles the results
         return finished
 
     def _supply(self, finished: int = 0) -> None:
@@ -307,7 +315,7 @@ class Workers:
         futures = self._dispatch.wait(LONGEST_CHUNK)
         interrupts.check()
         if self._dispatch.backend.fetches_results and not alone:
-            self._supply(len(futures))  # the workers need not wait for that
+            self._supply(len(futures))  # so workers stay busy while results are fetched
         try:
             return self._dispatch.receive(futures, self.target.fixed)
         except BrokenExecutor as error:
@@ -339,7 +347,7 @@ class Workers:
         return values
 
     def _measure(self, values: Evaluated, seconds: float) -> None:
-        """A point outside the prior costs nothing, so it does not count."""
+        """Record the calls' time. Points outside the prior cost nothing and are left out."""
         slots = self.slots
         self._timing.add(int(np.count_nonzero(values.status)), seconds, slots)
         if self._timing.is_forecast_due:

@@ -11,7 +11,7 @@ from pymc_paim._wording import count_of
 from pymc_paim._workers.guard import Guard
 from pymc_paim._workers.replies import Failure, Loss
 
-# A run gives up if its first calls, this many, are all lost: each costs a process or a timeout.
+# A run gives up if this many first calls all crash or time out, since each such loss is costly.
 MOST_LOSSES_AT_FIRST = 50
 # The longest that a call may take when it is repeated only to find a crash.
 SECONDS_TO_REPEAT = 10.0

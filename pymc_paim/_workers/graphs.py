@@ -1,4 +1,4 @@
-"""What a density's graph holds that decides where it may run."""
+"""Inspect a density's PyTensor graph for the Ops and data that decide where it may run."""
 
 import hashlib
 import pickle
@@ -11,14 +11,14 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pymc_paim._target.calls import is_users_op
 from pymc_paim._target.density import Density
 
-# Their Ops call SciPy with a compiled function of their own, which keeps its work in fixed cells.
+# These modules' Ops pass SciPy a compiled function whose storage is shared between calls.
 STATEFUL_MODULES = ("pytensor.tensor.optimize", "pymc.ode")
 # Library Ops that only wrap a user's function.
 WRAPPERS = ("SimulatorRV", "JAXOp")
 
 
 def opaque_ops(density: Density) -> list[Any]:
-    """The Ops that run Python code which we cannot see into, and which may do anything."""
+    """The *opaque* Ops, which run Python code that cannot be inspected and may do anything."""
     return [
         op
         for op in _ops(_outputs(density))
@@ -32,7 +32,7 @@ def keeps_state(density: Density) -> bool:
 
 
 def digest_of_data(density: Density) -> bytes:
-    """Changes when ``pm.set_data`` changes what the density reads."""
+    """A hash that changes when ``pm.set_data`` changes the data that the density reads."""
     digest = hashlib.sha256()
     generators = {generator for part in density.functions for generator in part.generators}
     for variable in graph_inputs(_outputs(density)):

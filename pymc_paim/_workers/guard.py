@@ -1,4 +1,7 @@
-"""Make calls in a child process, which is replaced when one of them crashes or takes too long."""
+"""Make likelihood calls in a child process, which a *guard* replaces after a crash or a timeout.
+
+A call that ends in either way is *lost*. A *span* is the range of rows that one call evaluates.
+"""
 
 import contextlib
 import math
@@ -20,19 +23,21 @@ from pymc_paim._workers.pickling import pack
 from pymc_paim._workers.replies import Failure, Loss, Reply, Values
 from pymc_paim._workers.resources import HeldResources
 
-# A process's first call may import, read tables or compile. It gets this long on top of the limit,
-# until one has shown what it needs, or this many have used it up in vain.
-SECONDS_TO_SET_UP, MOST_VAIN_WAITS = 20.0, 2
-# A solver's own children can hold the pipe open, so a death is also looked for this often.
+# A process's first call may import, read tables or compile, so it gets this many seconds on top of
+# the timeout until one such call has shown how long it needs.
+SECONDS_TO_SET_UP = 20.0
+# The extra time is withdrawn after this many first calls have timed out in spite of it.
+MOST_VAIN_WAITS = 2
+# The child is checked this often, since a solver's own children can keep a dead one's pipe open.
 SECONDS_BETWEEN_LOOKS = 0.1
-# A batch that was lost is cut into this many. Each cut costs a process, or a whole timeout.
+# A lost batch is retried in this many spans. Each further loss costs a process or a whole timeout.
 PARTS = 16
 # What `Guard._receive` gives for a fork that will never answer.
 DEADLOCKED = "deadlocked"
 
 
 class Guard:
-    """Evaluates points in a child process, and knows at which point that was lost.
+    """Evaluates points in a child process, and identifies the point at which a call was lost.
 
     Parameters
     ----------
@@ -50,7 +55,7 @@ class Guard:
         self._connection: Any = None
         self._kill: Any = None
         self._closed = False
-        # The sizes of batch, by powers of two, that this child has seen: JAX compiles for each.
+        # The batch sizes, as powers of two, that this child has seen, since JAX compiles for each.
         self._sizes: set[int] = set()
         self._set_up, self._vain_waits = SECONDS_TO_SET_UP, 0
 
@@ -102,7 +107,7 @@ class Guard:
                 if first and reply.made_calls:
                     self._sizes.add(size)
                     self._set_up = min(2 * seconds + SECONDS_BETWEEN_LOOKS, SECONDS_TO_SET_UP)
-                    if seconds > self._timeout:  # only a second try can tell the two apart
+                    if seconds > self._timeout:  # retry, to tell set-up from a slow call
                         again.append((start, stop))
                 continue
             loss = Loss(points_of(points)[start], reply, self._stop())
@@ -124,7 +129,7 @@ class Guard:
         return again
 
     def _give_up_forking(self) -> bool:
-        """Use fresh processes from now on. False if there can be none, and the call has overrun."""
+        """Switch to spawned processes. If that is impossible, raise or return False (a timeout)."""
         try:
             self._parcel = pack(self._density, LOST_THREADS)
         except TypeError:

@@ -1,8 +1,8 @@
 """Make Ctrl-C arrive as a ``KeyboardInterrupt``, and only where it breaks nothing.
 
-Python raises it in the next line of Python that runs. After compiled code that is usually a helper
-that Numba calls to build the result, without looking for errors, and a ``SystemError`` or a
-segmentation fault follows. Other code swallows the exception, or turns it into an error of its own.
+Python raises it in the next line of Python that runs. After compiled code, that line is usually in
+a helper that Numba calls without checking for errors, and a ``SystemError`` or a segmentation
+fault follows. Other code swallows the exception, or turns it into an error of its own.
 
 A handler that the user has installed is left alone, and threads never see the signal.
 """
@@ -34,7 +34,7 @@ class State:
     scopes : int
         The `delivered` scopes that are open.
     pressed : bool
-        Whether one of those has yet to end in a ``KeyboardInterrupt``.
+        Whether Ctrl-C was pressed in such a scope, which must then end in ``KeyboardInterrupt``.
     ignored : bool
     """
 
@@ -49,7 +49,7 @@ _state = State()
 
 @contextlib.contextmanager
 def delivered(then_ignored: bool = False) -> Iterator[None]:
-    """A scope that ends in ``KeyboardInterrupt`` if Ctrl-C is pressed, whatever becomes of that.
+    """A scope that ends in ``KeyboardInterrupt`` after Ctrl-C, even if inner code swallows it.
 
     With ``then_ignored``, Ctrl-C does nothing in the rest of the scope that encloses this one.
     """

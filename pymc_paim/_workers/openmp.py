@@ -4,8 +4,8 @@ GNU's runtime keeps its threads for the next parallel region. A fork has none of
 them for ever. So they are ended before each fork, as OpenBLAS ends its own, and both processes
 start new ones when they need them. The runtimes of LLVM and Intel see to this themselves.
 
-A fresh process would be safe too, but ``pm.sample`` and a user's executor choose for themselves how
-they start theirs, and a loaded library cannot be pickled for one.
+A spawned process would be safe too, but ``pm.sample`` and a user's executor choose their own start
+method, and a loaded library cannot be pickled for spawning.
 """
 
 import os
@@ -37,6 +37,6 @@ def _end_threads() -> None:
 
 
 def _do_without_threads() -> None:
-    """Before GCC 9 they cannot be ended, but a region of one thread does not wait for them."""
+    """Limit runtimes before GCC 9 to one thread, which does not wait for the missing ones."""
     for runtime in _too_old_to_pause:
         runtime.set_num_threads(1)

@@ -40,7 +40,7 @@ def pack(density: Density, reason: str | None = None) -> bytes:
 
 
 def copier(density: Density) -> Callable[[], Density]:
-    """Makes copies for the threads of this process. They share the user's Ops, unpickled or not."""
+    """A function that copies the density for threads. The copies share the user's own Ops."""
     kept: list[Any] = []
 
     class Pickler(cloudpickle.Pickler):
@@ -60,7 +60,7 @@ def copier(density: Density) -> Callable[[], Density]:
 
 
 def _reduce_wrapped_function(op: FromFunctionOp) -> Any:
-    """PyTensor pickles a ``wrap_py`` Op by its name, which only an importable module can answer."""
+    """Pickle a ``wrap_py`` Op by value, unless PyTensor's way, by name, can import it again."""
     parts = vars(op)
     function = parts["_FromFunctionOp__fn"]
     module = getattr(function, "__module__", None) or "__main__"
@@ -70,6 +70,6 @@ def _reduce_wrapped_function(op: FromFunctionOp) -> Any:
     return FromFunctionOp, (function, op.itypes, op.otypes, parts["_FromFunctionOp__infer_shape"])
 
 
-# For cloudpickle as a whole, since that is also how pm.sample sends a step to fresh processes.
+# Register it for all of cloudpickle, which pm.sample also uses to send a step to fresh processes.
 if FromFunctionOp not in copyreg.dispatch_table:
     cloudpickle.Pickler.dispatch_table[FromFunctionOp] = _reduce_wrapped_function

@@ -39,7 +39,7 @@ def why_not_fork(resources: HeldResources | None = None) -> str | None:
 
 
 def context(fork: bool) -> Any:
-    """A `multiprocessing` context."""
+    """A `multiprocessing` context that forks, or else one that starts fresh processes."""
     if fork:
         return multiprocessing.get_context("fork")
     import loky.backend  # unlike multiprocessing, it does not run the user's script again
@@ -48,7 +48,7 @@ def context(fork: bool) -> Any:
 
 
 def usable_cores() -> int:
-    """Within the limits that a container or a job scheduler has set."""
+    """The number of cores, within the limits that a container or a job scheduler has set."""
     import loky
 
     return loky.cpu_count()
@@ -56,7 +56,7 @@ def usable_cores() -> int:
 
 @contextlib.contextmanager
 def starting() -> Iterator[None]:
-    """Lets even a daemon, such as a chain of ``pm.sample``, have children: ours follow it out."""
+    """Let even a daemon, such as a chain of ``pm.sample``, start children. Ours exit with it."""
     process = multiprocessing.current_process()
     daemon, process.daemon = process.daemon, False
     try:
@@ -74,11 +74,11 @@ def settle(parent: int, calls_solver: bool = False) -> None:
     # A progress bar's stand-in for a stream has a lock, which its thread may have held at the fork.
     sys.stdout = getattr(sys.stdout, "rich_proxied_file", sys.stdout)
     sys.stderr = getattr(sys.stderr, "rich_proxied_file", sys.stderr)
-    # On Windows a launcher can stand between the two, and a parent's id outlives it.
+    # Windows cannot watch the parent: a launcher can stand in between, and its id outlives it.
     if os.name != "posix":
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         return
-    # This keeps Ctrl-C, which is the parent's to handle, from a solver's programs as well.
+    # A new session keeps Ctrl-C, which the parent handles, from this child and a solver's programs.
     os.setsid()
     # A solver's own forks would inherit the handler, and its pools end them with this signal.
     signal.signal(signal.SIGTERM, signal.SIG_DFL if calls_solver else _leave)
@@ -98,7 +98,7 @@ def kill_family(process: Any) -> None:
         if process.exitcode is None:
             child = psutil.Process(process.pid)
             family = [child, *child.children(recursive=True)]
-    # The group has the orphans too, and the tree has those that left the group.
+    # Kill both: the process group includes orphans, and the tree includes those that left it.
     if os.name == "posix":
         with contextlib.suppress(OSError):
             os.killpg(process.pid, signal.SIGKILL)

@@ -1,4 +1,7 @@
-"""The worker's side of an executor: keep a model's density, and evaluate chunks of points."""
+"""This code runs on an executor's workers, where it keeps models and evaluates chunks of points.
+
+A *parcel* is a pickled density, and a *resident* is a model that a worker keeps between jobs.
+"""
 
 import contextlib
 import os
@@ -71,7 +74,7 @@ class Resident:
             finally:
                 self._idle_guards.append(guard)
         assert density is not None
-        # Such an Op compiles when it is first called, and older SciPy keeps one callback for the
+        # A stateful Op compiles when first called, and older SciPy keeps one callback for the
         # whole process. So threads take turns, which costs little, as the Op holds the GIL anyway.
         turn = compiler if self._keeps_state else contextlib.nullcontext()
         try:

@@ -1,4 +1,4 @@
-"""What a worker sends back for a chunk of points."""
+"""Define a worker's replies to a chunk of points: values, a call that was lost, or an exception."""
 
 import pickle
 import traceback
@@ -34,7 +34,7 @@ class Values:
 
     @classmethod
     def join(cls, parts: list["Values"]) -> "Values":
-        """A call that never returned has no outputs, and gets NaN."""
+        """Concatenate replies. A call that never returned has no outputs, and gets NaN for them."""
         lengths = [len(part.table) for part in parts]
         table = np.full((sum(lengths), max(part.table.shape[1] for part in parts)), np.nan)
         for part, stop in zip(parts, np.cumsum(lengths), strict=True):
@@ -72,7 +72,7 @@ class Loss:
 class Failure:
     """An exception in a form that can always be pickled.
 
-    ``point`` is None if the model could not be loaded. ``pickled`` is None for ``+inf``.
+    ``point`` is None if the model failed to load. ``pickled`` is None if the density was ``+inf``.
     """
 
     point: np.ndarray | None

@@ -1,7 +1,7 @@
-"""Find what a user's code holds that a copy of its process must not share with the original.
+"""Find the resources in a user's code that a forked process must not share with its parent.
 
-A copy would repeat the original's random numbers, wait for threads that were not copied, and talk
-to the same programs down the same pipes.
+A fork would repeat the parent's random numbers, wait for threads that were not copied, and talk to
+the same programs down the same pipes. A *pool* here is one of threads or processes.
 """
 
 import gc
@@ -31,7 +31,7 @@ LIBRARIES = sys.stdlib_module_names | {
     *("jax", "matplotlib", "numba", "numpy", "pandas", "pymc", "pymc_paim", "pytensor", "scipy"),
     *("IPython", "ipykernel", "rich", "tqdm"),
 }
-# It goes by distance from the Ops, and this many objects take it a fraction of a second.
+# The breadth-first search from the Ops stops at this many objects, in a fraction of a second.
 MOST_OBJECTS = 100_000
 STREAMS = (np.random.BitGenerator, random.Random)
 POOLS = (Executor, Pool)
@@ -48,7 +48,7 @@ class HeldResources:
 
     @property
     def obstacle(self) -> str | None:
-        """What a fork could neither share nor make anew, if there is any such thing."""
+        """A description of a resource that a fork could neither share nor recreate, or None."""
         for held in self._found:
             if _is_in_use(held):
                 return f"a {type(held).__module__}.{type(held).__name__} that is in use"
@@ -67,7 +67,7 @@ class HeldResources:
         """Give a fork pools of its own, in place of those whose threads it has lost."""
         for pool in self._found:
             if (arguments := pool_arguments(pool)) is not None:
-                # This one can be given only by name.
+                # This argument is keyword-only.
                 tasks = getattr(pool, "_max_tasks_per_child", None)
                 pool.__init__(*arguments, **({"max_tasks_per_child": tasks} if tasks else {}))
 
@@ -75,7 +75,7 @@ class HeldResources:
 def pool_arguments(pool: Any) -> tuple[Any, ...] | None:
     """The arguments that make another such pool, if it is an open one of the standard library.
 
-    They are not public. If a later Python moves them, the pool counts as one that cannot be copied.
+    They are private attributes. If a later Python moves them, the pool counts as uncopyable.
     """
     kind = type(pool)
     if kind not in (ThreadPoolExecutor, ProcessPoolExecutor, Pool, ThreadPool) or _is_closed(pool):
@@ -117,7 +117,7 @@ def _is_in_use(held: Any) -> bool:
 def _search(roots: list[Any]) -> Iterator[Any]:
     seen = {id(root): root for root in roots}
     waiting = list(seen.values())
-    for held in waiting:  # which grows meanwhile
+    for held in waiting:  # the list grows during the loop
         # Not isinstance, which would run the code of a proxy or a mock.
         if issubclass(type(held), STREAMS + POOLS + PARTNERS):
             yield held
@@ -136,7 +136,7 @@ def _reached_from(held: Any) -> list[Any]:
     reached = [held.__closure__, held.__defaults__, held.__kwdefaults__, vars(held)]
     if _is_library(held.__globals__.get("__name__")):
         return reached
-    # Of a module, only what the function names: the rest of a script is none of its business.
+    # Follow only the globals that the function names, and not the rest of its module or script.
     names, spaces, modules = set(_names(held.__code__)), [held.__globals__], set()
     for space in spaces:
         for value in [space[name] for name in names if name in space]:

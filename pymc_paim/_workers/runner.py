@@ -1,4 +1,4 @@
-"""The child process of a `Guard`, which reports on each call as it ends."""
+"""This code runs in the child process of a `Guard`, and reports each call as it ends."""
 
 import contextlib
 import os
@@ -16,7 +16,14 @@ from pymc_paim._workers.calling import call, single_threaded
 from pymc_paim._workers.replies import Failure
 from pymc_paim._workers.resources import HeldResources
 
-READY, COMPILING, COMPILED, INTERRUPTED = "ready", "compiling", "compiled", "interrupted"
+# The child sends this message once it has loaded the model.
+READY = "ready"
+# The child sends this message when Numba starts to compile, which pauses the timeout's clock.
+COMPILING = "compiling"
+# The child sends this message when Numba has finished, which restarts the clock.
+COMPILED = "compiled"
+# The child sends this message when it catches a `KeyboardInterrupt`.
+INTERRUPTED = "interrupted"
 
 
 class CompilerWatch(event.Listener):
@@ -84,6 +91,6 @@ def _load(model: tuple[Density, HeldResources] | bytes) -> Density:
 
 
 def _flush() -> None:
-    """What a solver has printed would be lost when this process is killed."""
+    """Flush a solver's printed output, which would be lost when this process is killed."""
     with contextlib.suppress(Exception):
         sys.stdout.flush()

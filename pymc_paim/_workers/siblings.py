@@ -1,4 +1,4 @@
-"""Let the chains that ``pm.sample`` runs in separate processes make way for each other."""
+"""Use file locks to coordinate *siblings*: chains that ``pm.sample`` runs in other processes."""
 
 import contextlib
 import os
@@ -13,12 +13,13 @@ from typing import IO, Any
 if sys.platform != "win32":
     import fcntl
 
-# Bytes of the file. Whoever waits for the room holds the door, so that no more come in meanwhile.
+# These two bytes of the file form a readers-writer lock. ROOM is held during calls, and a process
+# that waits for it holds DOOR, so that no other can overtake it.
 DOOR, ROOM = range(2)
 
 
 class Siblings:
-    """The copies of a step in other processes. They meet at a file, which none of them owns.
+    """The copies of a step in other processes, which share a temporary lock file.
 
     Attributes
     ----------
@@ -41,7 +42,7 @@ class Siblings:
         return os.getpid() != self._maker
 
     def first_to_speak(self) -> bool:
-        """True once among all of them, so that a message is not repeated by each chain."""
+        """True only once among all the siblings, so that each chain does not repeat a message."""
         spoken, self._spoken = self._spoken, True
         if self.exist and not spoken:
             with contextlib.suppress(OSError), self._path.open("ab") as file:
@@ -52,7 +53,7 @@ class Siblings:
 
     @contextlib.contextmanager
     def turn(self, alone: bool) -> Iterator[None]:
-        """A stretch of likelihood calls: beside those of the others, or while they wait."""
+        """Hold the lock for likelihood calls: shared, or with ``alone`` exclusive."""
         self._lock("LOCK_EX", DOOR)
         try:
             self._lock("LOCK_EX" if alone else "LOCK_SH", ROOM)

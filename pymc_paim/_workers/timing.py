@@ -1,14 +1,17 @@
-"""How long calls take, and what to tell a user whose likelihood is slow."""
+"""Measure how long calls take, and forecast the run's time for a user whose likelihood is slow."""
 
 import heapq
 import math
 from collections.abc import Sequence
 
-# Below this a call gains nothing from other processes.
+# A call that takes fewer seconds than this gains nothing from other processes.
 SLOW_CALL = 1e-4
-# The message waits for this much time in calls. It comes if the run will take this long, or that
-# long and more cores would help.
-SECONDS_TO_JUDGE, LONG_RUN, WORTH_MORE_CORES = 1.0, 60.0, 3.0
+# No forecast is made until calls have taken this many seconds in all.
+SECONDS_TO_JUDGE = 1.0
+# The forecast is shown if the rest of the run will take at least this many seconds.
+LONG_RUN = 60.0
+# It is shown from this many seconds if cores are idle only because the model runs Python code.
+WORTH_MORE_CORES = 3.0
 UNITS = {"days": 86_400, "hours": 3_600, "minutes": 60, "seconds": 1, "ms": 1e-3}
 
 
@@ -18,11 +21,11 @@ class Timing:
     Attributes
     ----------
     seconds_a_call : float
-        Lately. Infinite until it is known.
+        A moving average, which is infinite until a call has been timed.
     recent_calls : float
-        The calls that this rests on.
+        The discounted number of calls in that average.
     seconds, calls
-        In all, but for the slowest chunks, one for each worker, in which it may have compiled.
+        Totals, without one slowest chunk for each worker, which may have included compilation.
     """
 
     def __init__(self) -> None:
@@ -53,7 +56,7 @@ class Timing:
     def forecast(self, slots: int, cores: int, held_back: bool) -> str | None:
         """What the run will cost and what would help, if that is worth saying.
 
-        ``cores`` is the number that the user could ask for to some gain, or else 1.
+        ``cores`` is the number of cores that the user could usefully ask for, or else 1.
         ``held_back`` says that they are idle only because the model's code might not allow them.
         """
         self._due, step = 2 * self.seconds, self._step  # calls may yet grow slower

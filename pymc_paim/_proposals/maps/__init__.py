@@ -1,1 +1,1 @@
-"""Invertible maps that straighten a bent posterior, and how they are learnt."""
+"""This package learns transport maps that take a posterior to about a standard normal."""

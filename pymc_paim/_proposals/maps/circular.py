@@ -1,4 +1,4 @@
-"""A layer that turns angles round their circles, so that no bound cuts a mode in two."""
+"""This layer rotates angles, moving the *cut* where each wraps round away from any mode."""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +12,8 @@ from pymc_paim._proposals.maps.layer import Bijection
 # Nearer to the cut than this many standard deviations, rounding would spoil the density. So the map
 # has no points there, and a draw that lands there is made infinite, which no target allows.
 REACH = 6.0
-# An angle is measured from another if that leaves under this part of either's circular variance.
+# Two angles are combined if their sum or difference has under this fraction of the circular
+# variance of either.
 TIED = 0.5
 
 
@@ -24,11 +25,11 @@ class Circular(Bijection):
     ----------
     axes : ndarray of int, shape (m,)
     partners : ndarray of int, shape (m,)
-        Which of the ``m`` is added to each. A partner has none of its own.
+        The index of the angle that is added to each angle. A partner has none of its own.
     signs : ndarray, shape (m,)
         1 or -1, or 0 for no partner. Only whole multiples keep the map one to one.
     cuts : ndarray, shape (m,)
-        In turns.
+        The position of each cut, as a fraction of a full turn.
     """
 
     axes: np.ndarray
@@ -38,7 +39,7 @@ class Circular(Bijection):
 
     @classmethod
     def fitted(cls, x: np.ndarray, weights: np.ndarray, axes: np.ndarray) -> "Circular":
-        """With each cut opposite the mass of ``(d, n)`` points, whose weights add up to one."""
+        """Place each cut opposite the mass of ``(d, n)`` points, whose weights add up to one."""
         phases = np.exp(2j * np.pi * expit(x[axes]))
         partners, signs, means = np.arange(len(axes)), np.zeros(len(axes)), phases @ weights
         pairs = [

@@ -1,4 +1,8 @@
-"""Tune the parameters that a map has, add those that it lacks, and drop those that do nothing."""
+"""Fit a transport map by damped Gauss-Newton steps, adding and pruning parameters as it goes.
+
+A `Trial` pairs the layers with the points that they are scored on. To *ease* the loss is to lower
+its power, or to raise its anchor, until descent can make progress from a poor fit.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,30 +14,45 @@ from scipy.linalg.blas import ssyrk
 from pymc_paim._proposals.maps.layer import Layer, Misfit
 from pymc_paim._proposals.maps.loss import ANCHOR, Examples
 
-# Points under this part of the mean weight count in the loss, but not in its derivatives.
+# Points under this fraction of the mean weight count in the loss, but not in its derivatives.
 LIGHTEST = 0.02
-# The range of the middle 80% of the log weight ratios that descent copes with, and the most that
-# the power is divided by to get there.
-EASY_RANGE, MOST_EASING = 2.0, 10.0
-# Levenberg-Marquardt damping. Below the least, single precision could not tell directions apart.
-FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-2, 2e-5, 1e3
+# Easing lowers the power until the middle 80% of the tempered log ratios span at most this range.
+EASY_RANGE = 2.0
+# Easing divides the power by at most this factor.
+MOST_EASING = 10.0
+# The Levenberg-Marquardt damping starts at this value.
+FIRST_DAMPING = 1e-2
+# The damping stays above this, below which single precision could not tell directions apart.
+LEAST_DAMPING = 2e-5
+# Descent gives up when the damping exceeds this.
+MOST_DAMPING = 1e3
 # Parameters are of order 1, so a longer step than this is beyond any linear model of the loss.
 LONGEST_STEP = 3.0
-# Larger moves to make up for a dropped parameter would go where the loss is not quadratic.
+# This damping keeps the steps that make up for a dropped parameter where the loss is quadratic.
 PRUNING_DAMPING = 2e-3
-# Descent stops when a step gains less than this part of the divergence, or than this much.
-SMALL_PART, SMALL_GAIN = 0.05, 1e-3
-# An offer is taken if its significance passes this, and these parts of the best ones'.
-SIGNIFICANT, PART_OF_BEST, PART_OF_LAYERS_BEST = 4.0, 0.03, 0.12
-# Above this divergence, so many of the best offers are tried in any case.
-UNEXPLAINED, ALWAYS_TRIED = 0.1, 8
-# A parameter is dropped unless it gains this many times what noise would, and this much.
-TIMES_NOISE, LEAST_USEFUL = 4.0, 1e-4
+# Descent stops when a step lowers the loss by less than this fraction of the divergence.
+SMALL_PART = 0.05
+# Descent also stops when a step lowers the loss by less than this amount.
+SMALL_GAIN = 1e-3
+# An offer normally needs at least this significance to be accepted.
+SIGNIFICANT = 4.0
+# An offer also needs this fraction of the significance of the best offer of any layer.
+PART_OF_BEST = 0.03
+# An offer also needs this fraction of the significance of the best offer of its own layer.
+PART_OF_LAYERS_BEST = 0.12
+# Above this divergence the map evidently lacks something, so insignificant offers are tried too.
+UNEXPLAINED = 0.1
+# In that case the threshold is lowered to admit this many of the best offers.
+ALWAYS_TRIED = 8
+# A parameter is pruned unless it lowers the loss by this many times what noise alone would.
+TIMES_NOISE = 4.0
+# A parameter must lower the loss by this amount on top of that, or it is pruned.
+LEAST_USEFUL = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Derivatives:
-    """The ``(p,)`` pull on the parameters, their ``(p, p)`` curvature, and the pull's variance."""
+    """The loss's ``(p,)`` negative gradient, ``(p, p)`` curvature and ``(p,)`` gradient noise."""
 
     pull: np.ndarray
     curvature: np.ndarray
@@ -42,7 +61,7 @@ class Derivatives:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """Layers, and how they fare on some examples."""
+    """A map's layers, with their loss and its derivatives on some examples."""
 
     layers: list[Layer]
     examples: Examples
@@ -61,10 +80,10 @@ class Trial:
         return len(self._parameters)
 
     def eased(self, examples: Examples) -> "Trial":
-        """On these examples, with a loss that descent can follow from where the layers stand.
+        """A trial on these examples, with the loss eased to suit the present fit.
 
-        Points that follow the target show a poor fit's faults only through its likelihood. Others
-        show them through its values, at a power low enough for the loss to be nearly quadratic.
+        If the points follow the target, a poor fit shows mainly in the likelihood, so the anchor is
+        raised. Otherwise the power is lowered until the loss is nearly quadratic.
         """
         here = self if self.examples is examples else Trial(self.layers, examples)
         if examples.is_guarded:
@@ -76,14 +95,14 @@ class Trial:
         return here.on(replace(examples, power=examples.power / float(easing)))
 
     def on(self, examples: Examples) -> "Trial":
-        """For the same points, weighed otherwise."""
+        """A trial on the same points with other weights, reusing the forward pass if it can."""
         trial = Trial(self.layers, examples)
         if examples.is_guarded == self.examples.is_guarded:
             vars(trial)["_pass"] = self._pass
         return trial
 
     def descended(self, steps: int) -> "Trial":
-        """After up to this many damped Gauss-Newton steps."""
+        """The trial after up to ``steps`` damped Gauss-Newton steps."""
         trial, damping = self, FIRST_DAMPING
         for _ in range(steps):
             found = trial._derivatives
@@ -101,7 +120,7 @@ class Trial:
         return trial
 
     def extended(self, most: int) -> "Trial":
-        """With up to ``most`` of the layers' offers, or else itself."""
+        """The trial with up to ``most`` offers accepted, or this same trial if none qualifies."""
         inputs, misfit = self._focus
         layers = [layer.centred(x, misfit) for layer, x in zip(self.layers, inputs, strict=False)]
         slopes = self._backward()[1]
@@ -146,7 +165,7 @@ class Trial:
             variances, dropped[worst] = np.abs(variances - taken[count] ** 2), True
             cost += uses[worst] * bars[worst]
             stages.append((moved - values, dropped.copy(), cost))
-        while stages:  # fewer go if the loss turns out far from quadratic
+        while stages:  # drop fewer if the loss turns out far from quadratic
             step, dropped, cost = stages[-1]
             parts = zip(self._stepped(step).layers, self._split(dropped), strict=True)
             trial = Trial([layer.without(part) for layer, part in parts], self.examples)
@@ -165,7 +184,7 @@ class Trial:
 
     @cached_property
     def _focus(self) -> tuple[list[np.ndarray], Misfit]:
-        """The stages and the misfit, at the points that matter."""
+        """The layers' inputs and output, and the misfit, at the points of non-negligible weight."""
         stages, objective = self._pass
         misfit, weights = self.examples.misfit(objective), self.examples.weights
         heavy = (misfit.weights + weights > LIGHTEST / len(weights)) & np.isfinite(objective)
@@ -174,7 +193,7 @@ class Trial:
         return [stage.take(rows, axis=1) for stage in stages], kept
 
     def _backward(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The objective's ``(p, n)`` derivatives, and its slopes by each layer's output."""
+        """The objective's ``(p, n)`` derivatives, and its gradient at each layer's output."""
         stages = self._focus[0]
         columns, slopes = (
             np.empty((self.size, stages[0].shape[1])),

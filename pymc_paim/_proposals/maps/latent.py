@@ -1,4 +1,4 @@
-"""A layer that whitens the latent variables of a hierarchy, given its scales."""
+"""This layer whitens the latent variables of a hierarchy, given its scale parameters."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -10,7 +10,7 @@ from pymc_paim._proposals.maps.layer import Bijection
 
 # A scale's effect stops growing at this log, so that nothing overflows. The map stays one to one.
 LARGEST_LOG = 40.0
-# The diagonal of a precision matrix is raised by this part, so that rounding cannot spoil its root.
+# A precision matrix's diagonal is raised by this fraction, so that rounding cannot break Cholesky.
 NUGGET = 1e-10
 # The precision matrices of one block of points hold at most this many numbers, and stay in cache.
 BLOCK_NUMBERS = 100_000
@@ -20,7 +20,7 @@ BLOCK_NUMBERS = 100_000
 class LatentGaussian(Bijection):
     """Leaves ``p`` log scales as they are, and whitens the other ``m`` coordinates given them.
 
-    Those are taken to be Gaussian, with a normal prior and a quadratic log likelihood, as in the
+    The latter are taken as Gaussian, with a normal prior and a quadratic log likelihood, as in the
     block update of Knorr-Held and Rue (2002). The scales stretch the prior in a centred hierarchy,
     and the likelihood's arguments in a non-centred one. So the map follows a funnel down its neck.
 
@@ -36,9 +36,9 @@ class LatentGaussian(Bijection):
     prior_curvatures, prior_slopes : ndarray, shape (q,)
         The log prior of a residual ``r`` is ``slope * r - curvature * r**2 / 2`` at the origin.
     likelihood_rates : ndarray, shape (m, p)
-        How the log of the factor that makes each coordinate an argument rises with the scales.
+        Each coordinate enters the likelihood times a factor, whose log has these slopes.
     likelihood_curvature, likelihood_slopes : ndarray, shapes (m, m) and (m,)
-        The same for the log likelihood, in those arguments. The matrix is positive definite.
+        The log likelihood's positive definite curvature and its slopes, in those products.
     """
 
     origin: np.ndarray
@@ -77,12 +77,12 @@ class LatentGaussian(Bijection):
         return [slice(start, start + size) for start in range(0, x.shape[1], size)]
 
 
-# A Crank-Nicolson step asks twice about each of its two ends.
+# A Crank-Nicolson step needs the factors twice at its start and twice at its end.
 @lru_cache(maxsize=2)
 def _factorise(layer: LatentGaussian, scales: bytes) -> tuple[np.ndarray, np.ndarray]:
-    """For ``(n, p)`` scales, the precisions' ``(n, m, m)`` roots and the ``(n, m)`` white means.
+    """The ``(n, m, m)`` precision factors and ``(n, m)`` whitened means at ``(n, p)`` scales.
 
-    Each point has products of its own, so it is rounded alike wherever it stands in a batch.
+    Each point has its own matrix products, so rounding does not depend on its place in a batch.
     """
     offsets = np.frombuffer(scales).reshape(-1, 1, len(layer.scales)) - layer.origin[layer.scales]
     offsets[~np.isfinite(offsets)] = 0

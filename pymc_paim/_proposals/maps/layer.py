@@ -1,7 +1,9 @@
-"""What a step of a map must be able to do.
+"""Define the interface of a *layer*, which is one invertible step of a transport map.
 
 Layers hold ``n`` points as ``(d, n)`` arrays, so that their loops vectorise over the points. The
-*objective* at a point is the log density of the whole map with a standard normal behind it.
+*objective* at a point is the log density of a standard normal pulled back through the whole map,
+and *slopes* are its derivatives. An *offer* is a parameter that a layer could add. A layer is
+*idle* while it is the identity, and ``log_stretch`` is a log Jacobian determinant.
 """
 
 from abc import ABC, abstractmethod
@@ -19,9 +21,9 @@ class Misfit:
     Attributes
     ----------
     weights : ndarray, shape (n,)
-        Between those of the two, adding up to about one.
+        Between the target's and the fit's normalised weights, adding up to about one.
     pulls : ndarray, shape (n,)
-        The loss falls by this as a point's objective rises.
+        Minus the derivative of the loss with respect to each point's objective.
     """
 
     weights: np.ndarray
@@ -30,7 +32,7 @@ class Misfit:
     def significance(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Squared t statistics ``(a, b)`` of new parameters, against their being zero.
 
-        The objective's derivative by each is a row of ``(a, n)`` times a row of ``(b, n)``.
+        The objective's derivative for each is a row of ``(a, n)`` times a row of ``(b, n)``.
         """
         left, right = left.astype("f4"), right.astype("f4", copy=False)
         slopes = (left * self.pulls.astype("f4")) @ right.T
@@ -39,7 +41,7 @@ class Misfit:
 
     @cached_property
     def _noise(self) -> np.ndarray:
-        """The variance of each pull. Large ones would hide all else, so they are shared out."""
+        """The variance of each pull, smoothed so that a few large pulls do not hide the rest."""
         squares = self.pulls**2
         return np.sqrt(squares * self.weights * squares.sum() / self.weights.sum()).astype("f4")
 
@@ -52,9 +54,9 @@ class Misfit:
 
 
 class Offers(NamedTuple):
-    """``m`` things that a layer could add: their ``(m,)`` significance, and ``(m, ...)`` keys.
+    """``m`` parameters that a layer could add: their ``(m,)`` significance and ``(m, ...)`` keys.
 
-    The significance is less what the best of as many useless ones would have by chance.
+    Significance is a squared t statistic, minus what the best useless offer would reach by chance.
     """
 
     significance: np.ndarray
@@ -67,11 +69,11 @@ def by_chance(count: int) -> float:
 
 
 class Bijection(ABC):
-    """A step of a map."""
+    """An invertible step of a transport map."""
 
     @abstractmethod
     def forward(self, x: np.ndarray, log_stretch: np.ndarray) -> np.ndarray:
-        """Towards the normal. Adds the log determinant of the Jacobian to ``(n,)`` log_stretch."""
+        """Map towards the normal, and add the log Jacobian determinant to ``(n,)`` log_stretch."""
 
     @abstractmethod
     def inverse(self, y: np.ndarray) -> np.ndarray: ...
@@ -89,19 +91,19 @@ class Layer(Bijection):
     def differentiate(
         self, x: np.ndarray, y: np.ndarray, slopes: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
-        """From the objective's slopes by the output ``y`` to those by the input ``x``.
+        """Backpropagate the objective's slopes from the output ``y`` to the input ``x``.
 
-        Its derivatives by the parameters are written to ``(p, n)`` columns.
+        The derivatives with respect to the parameters are written to ``(p, n)`` columns.
         """
 
     @property
     @abstractmethod
     def parameters(self) -> np.ndarray:
-        """Shape ``(p,)``. Zeros stand for no effect, or for no change of what cannot be dropped."""
+        """The ``(p,)`` values. Zero means no effect or, if it is not droppable, no change."""
 
     @property
     def droppable(self) -> np.ndarray:
-        """Which parameters `without` can take, shape ``(p,)``."""
+        """Which parameters `without` can remove, shape ``(p,)``."""
         return np.zeros(len(self.parameters), bool)
 
     @property
@@ -111,20 +113,20 @@ class Layer(Bijection):
 
     @abstractmethod
     def stepped(self, step: np.ndarray) -> Self:
-        """With a ``(p,)`` change of the parameters."""
+        """A copy with a ``(p,)`` step added to the parameters."""
 
     def without(self, dropped: np.ndarray) -> Self:
-        """Less a ``(p,)`` mask of parameters."""
+        """A copy without the parameters in a ``(p,)`` mask."""
         return self
 
     def centred(self, x: np.ndarray, misfit: Misfit) -> Self:
-        """The same map, with what it does not use yet set up for these inputs."""
+        """The same map, with its unused coordinates standardised for these inputs."""
         return self
 
     @abstractmethod
     def offers(self, x: np.ndarray, y: np.ndarray, slopes: np.ndarray, misfit: Misfit) -> Offers:
-        """What might lower the loss."""
+        """The new parameters that might lower the loss."""
 
     @abstractmethod
     def extended(self, keys: np.ndarray) -> Self:
-        """The same map, with these offers taken up at zero, as far as they can be."""
+        """The same map, with these offers added as parameters of value zero where possible."""

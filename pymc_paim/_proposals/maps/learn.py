@@ -1,4 +1,4 @@
-"""Learn a map from evaluated points, and judge it on points that the fit has not seen."""
+"""Learn a transport map from training points, and stop early by its loss on validation points."""
 
 from dataclasses import replace
 from typing import cast
@@ -10,23 +10,28 @@ from pymc_paim._proposals.maps.layer import Layer
 from pymc_paim._proposals.maps.loss import Examples
 from pymc_paim._proposals.maps.transport import Transport
 
-# A map has at most one parameter for this many points, and at most this many.
-POINTS_A_PARAMETER, MOST_PARAMETERS = 3.0, 900
-# The most passes of adding and dropping parameters. Large maps get fewer at a time: their
-# parameters times their passes stay under the second number.
-MOST_PASSES, PARAMETER_PASSES = 6, 1200
-# A pass must gain this part of the divergence, and this much, for another to follow.
-USEFUL_PART, USEFUL_GAIN = 0.05, 0.005
-# The unseen examples are few, so cutting the others' divergence to this part earns one more pass.
+# A map stops growing when it has one parameter for this many training points.
+POINTS_A_PARAMETER = 3.0
+# A map stops growing at this many parameters, however many points there are.
+MOST_PARAMETERS = 900
+# One fit makes at most this many passes of adding and pruning parameters.
+MOST_PASSES = 6
+# Large maps get fewer passes, so that parameters times passes stays within this number.
+PARAMETER_PASSES = 1200
+# A pass is useful only if it lowers the validation loss by this fraction of the divergence.
+USEFUL_PART = 0.05
+# A useful pass also lowers that loss by this amount, and a smaller divergence ends the fit.
+USEFUL_GAIN = 0.005
+# Validation points are few, so cutting the training divergence to this fraction earns another pass.
 CLEAR_GAIN = 0.8
 
 
 def learn(
     start: Transport, training: Examples, validation: Examples, rival: float = np.inf
 ) -> Transport:
-    """The map on the way from ``start`` that does best on the unseen examples.
+    """Grow a map from ``start``, and return the version with the lowest validation loss.
 
-    It gives up once it is gaining too slowly to get under the divergence of a ``rival``.
+    Learning stops once it improves too slowly to get under ``rival``, a competing fit's divergence.
     """
     fixed = start.layers[: start.fixed]
     if fixed:
@@ -57,7 +62,7 @@ def learn(
         best = tested if tested.loss < best.loss else best
         useful = before.loss - best.loss > max(USEFUL_GAIN, USEFUL_PART * best.divergence)
         idle, rate = 0 if useful else idle + 1, min(trial.divergence / previous, 1)
-        # Gains tend to speed up as the wrong terms go, hence twice the passes that are left.
+        # Gains tend to speed up as wrong terms are pruned, so project twice the remaining passes.
         if idle > (rate < CLEAR_GAIN) or trial.divergence * rate ** (2 * left) > rival:
             break
     return Transport([*fixed, *best.layers], start.fixed)

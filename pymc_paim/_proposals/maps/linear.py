@@ -1,4 +1,4 @@
-"""A layer that shifts, scales and turns."""
+"""This layer is an affine map, which shifts, scales and rotates the coordinates."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,8 +27,8 @@ class Linear(Layer):
     entries : ndarray of int, shape (m, 2)
         The rows and columns of the change that are being fitted.
     last : bool
-        Whether a round density follows. Then a rotation does nothing, so the change is symmetric,
-        and the centre is fitted too.
+        Whether a spherical density follows. Then a rotation does nothing, so the change is
+        symmetric, and the centre is fitted too.
     """
 
     centre: np.ndarray
@@ -39,7 +39,7 @@ class Linear(Layer):
 
     @classmethod
     def identity(cls, d: int) -> "Linear":
-        """The first layer of a map that needs none, since permuting a map changes that layer."""
+        """A placeholder first layer, since `Bent.permuted` needs every map to start with one."""
         return cls(np.zeros(d), np.eye(d), np.ones(d, bool), np.empty((0, 2), np.int64), False)
 
     def forward(self, x: np.ndarray, log_stretch: np.ndarray) -> np.ndarray:
@@ -98,7 +98,7 @@ class Linear(Layer):
 
 @kernel
 def multiply(matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """``matrix @ x``. Unlike BLAS, it rounds a column alike wherever that stands in a batch."""
+    """``matrix @ x``. Unlike BLAS's, rounding does not depend on a column's place in a batch."""
     d, n = x.shape
     y = np.zeros((d, n))
     for a in range(d):
@@ -115,7 +115,7 @@ def multiply(matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
 def fill_columns(
     entries: np.ndarray, symmetric: bool, y: np.ndarray, slopes: np.ndarray, columns: np.ndarray
 ) -> None:
-    """The objective's derivatives by some entries of a change."""
+    """Write the objective's derivatives with respect to these entries of the matrix's change."""
     for row in range(len(entries)):
         a, b = entries[row, 0], entries[row, 1]
         mirrored, stretch = 1.0 * (symmetric and a != b), 1.0 * (a == b)

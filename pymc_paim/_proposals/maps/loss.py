@@ -1,10 +1,13 @@
-"""How far a density is from the target, judged by their values at the same points.
+"""Measure how far a fitted density is from the target, by their values at the same points.
 
 Fitting by likelihood ignores the target's values, and needs importance weights that are already
 good. Here each density weighs the points by its ratio to their source, raised to a power, and the
 loss is the Kullback-Leibler divergence between the two sets of weights. It is zero for an exact fit
 wherever the points lie. At a power of 1 it estimates the divergence of the densities, and at a
 small power it is half the variance of their log ratio.
+
+The *anchor* is a small maximum-likelihood term in the loss. The *guard* is a heavy-tailed defensive
+component (Hesterberg 1995) that is mixed into the fit, so that one outlier cannot spoil it.
 """
 
 from dataclasses import dataclass
@@ -16,13 +19,17 @@ from pymc_paim._proposals.ellipsoid_fit import log_constant
 from pymc_paim._proposals.maps.layer import Misfit
 from pymc_paim._proposals.maps.transport import Transport
 
-# The loss cannot see mass that a fit puts where no point lies. This much plain likelihood can.
+# The anchor has this weight. It penalises mass put where no point lies, which the divergence
+# misses.
 ANCHOR = 0.03
 # Stands for a log density of minus infinity, so that differences stay finite.
 LOWEST = -1e30
-# A pool has heavy tails besides its members. With them in the fit too, a point that is out of a
-# map's reach cannot spoil it for all the rest.
-GUARD_SHARE, GUARD_DOF, GUARDED_POWER = 0.02, 6.0, 0.6
+# The guard has this mixture weight, and stands in for the heavy tails that a pool also has.
+GUARD_SHARE = 0.02
+# The guard is a Student-t with this many degrees of freedom.
+GUARD_DOF = 6.0
+# The guard is used from this power up, since at lower powers a fit must match far points too.
+GUARDED_POWER = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +42,7 @@ class Examples:
     log_target : ndarray, shape (n,)
         Up to a constant. It may be ``-inf``.
     log_source : ndarray, shape (n,)
-        Of the density that they were drawn from, up to a constant.
+        The log density that the points were drawn from, up to a constant.
     power : float
     anchor : float
         The weight of the plain likelihood in the loss.
@@ -54,13 +61,13 @@ class Examples:
         return Examples(self.points[rows], self.log_target[rows], self.log_source[rows], self.power)
 
     def through(self, transport: Transport) -> "Examples":
-        """The same examples, as they look after a map."""
+        """The same examples, with their points and densities pushed through a map."""
         points, log_stretch = transport.forward(self.points)
         logs = self.log_target - log_stretch, self.log_source - log_stretch
         return Examples(points, *logs, self.power)[np.isfinite(log_stretch)]
 
     def tempered(self, count: float) -> "Examples":
-        """With the highest power, up to 1, whose weights are worth ``count`` points."""
+        """A copy with the highest power, up to 1, whose weights have an ESS of ``count``."""
         low, high = -40.0, 0.0
         trial = Examples(self.points, self.log_target, self.log_source)
         for _ in range(12 * (trial.count < count)):
@@ -71,21 +78,21 @@ class Examples:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """The target's, shape ``(n,)``, adding up to one."""
+        """The target's tempered importance weights, shape ``(n,)``, adding up to one."""
         return np.exp(self._log_weights)
 
     @property
     def count(self) -> float:
-        """The number of equal weights that they are worth."""
+        """The effective sample size of the weights."""
         return float(1 / (self.weights @ self.weights))
 
     @property
     def is_guarded(self) -> bool:
-        """Whether a fit counts with heavy tails. At a low power it must match far points too."""
+        """Whether the guard is mixed into the fitted density."""
         return self.power >= GUARDED_POWER
 
     def behind(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log density behind a map at ``(d, n)`` images, and its slopes over ``-z``."""
+        """The reference log density at ``(d, n)`` images, and its gradient divided by ``-z``."""
         d, squares = len(z), np.einsum("ai,ai->i", z, z)
         constants = log_constant(np.array([np.inf, GUARD_DOF]), d)
         light = constants[0] - squares / 2
@@ -97,7 +104,7 @@ class Examples:
         return total, 1 + np.exp(heavy - total) * ((GUARD_DOF + d) / (GUARD_DOF + squares) - 1)
 
     def divergence(self, log_density: np.ndarray) -> float:
-        """Of a fit with these ``(n,)`` values."""
+        """The divergence from the target of a fit that has these ``(n,)`` log densities."""
         gaps = self._log_weights - self._weigh(log_density)
         return float(self.weights @ gaps) / self.power**2
 
@@ -107,7 +114,7 @@ class Examples:
         return self.divergence(log_density) - self.anchor * likelihood
 
     def misfit(self, log_density: np.ndarray) -> Misfit:
-        """With these weights, a Gauss-Newton step is least squares on the log ratio."""
+        """The weights and pulls that make a Gauss-Newton step least squares on the log ratio."""
         own = self._weigh(log_density)
         gaps, excess = self._log_weights - own, self.weights - np.exp(own)
         level = np.abs(gaps) < 1e-6

@@ -1,4 +1,4 @@
-"""A layer that takes the skew and the tails out of each coordinate by itself."""
+"""This layer applies a monotone spline to each coordinate, to make its skew and tails normal."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,11 +10,13 @@ import numpy as np
 from pymc_paim._proposals.kernels import kernel
 from pymc_paim._proposals.maps.layer import Layer, Misfit, Offers, by_chance
 
-# The slope is linear between knots, in standard deviations, and constant past the last ones.
-REACH, SPACING = 8.0, 0.25
+# The knots extend this many standard deviations to each side, and the slope is constant beyond.
+REACH = 8.0
+# The knots are this many standard deviations apart, and the slope is linear between them.
+SPACING = 0.25
 KNOTS = np.arange(-REACH, REACH + SPACING / 2, SPACING)
-# The log of the slope is a sum of these: odd ones for skew and even ones for tails, each in a kind
-# that levels off and in one that does not. Together they hold a log gamma almost exactly.
+# The log slope is a combination of these functions: odd ones for skew and even ones for tails, each
+# in a kind that levels off and one that does not. They fit a log-gamma density almost exactly.
 BASIS = np.array(
     [
         np.arcsinh(KNOTS),
@@ -23,10 +25,11 @@ BASIS = np.array(
         np.hypot(1, KNOTS) - 1 - 1.5 * np.log(np.hypot(1, KNOTS)),
     ]
 )
-# The slope rises no further beyond this. A wall there would hide a tail that the other layers
-# follow badly, from the fit and from its scouts alike.
+# The slope rises no further beyond this many standard deviations. A steeper one would cut off a
+# tail that the other layers fit badly, hiding it from the fit and from the wider trial batches.
 STEEPENING = 2.0
-# Bounds the slope, so that the map stays invertible in floating point.
+# The log slope is clipped to plus or minus this, so that the map stays invertible in floating
+# point.
 LARGEST_LOG_SLOPE = 6.0
 
 
@@ -37,7 +40,7 @@ class Marginal(Layer):
     Attributes
     ----------
     centre, spread : ndarray, shape (d,)
-        Place the knots.
+        The origin and the unit of each coordinate's knots.
     mixed : ndarray of bool, shape (d,)
         The coordinates that it may change.
     coefficients : ndarray, shape (d, len(BASIS))
@@ -125,7 +128,7 @@ class Marginal(Layer):
 
     @cached_property
     def _knots(self) -> np.ndarray:
-        """The knot whose slope each one takes, ``(d, knots)``: its own, unless that is steeper."""
+        """Whose slope each knot takes, ``(d, knots)``: its own, unless `STEEPENING` caps it."""
         logs, own = self.coefficients @ BASIS, np.arange(len(KNOTS))
         edge = np.clip(own, *np.searchsorted(KNOTS, [-STEEPENING, STEEPENING]))
         return np.where(logs > logs[:, edge], edge, own)
@@ -139,14 +142,14 @@ class Marginal(Layer):
 
 
 def _integrate(rates: np.ndarray) -> np.ndarray:
-    """From the middle knot, along the last axis."""
+    """Integrate slopes along the last axis, starting from the middle knot."""
     values = SPACING * (np.cumsum(rates, axis=-1) - rates / 2)
     return values - values[..., [len(KNOTS) // 2]].copy()
 
 
 @kernel
 def locate(u: float) -> tuple[int, float, float]:
-    """The knot before a standardised value, the way on to the next, and the way past the ends."""
+    """The knot before a standardised value, the offset from it, and any excess past the ends."""
     inside = min(u, REACH) if u > -REACH else -REACH
     knot = min(int((inside + REACH) / SPACING), len(KNOTS) - 2)
     return knot, inside + REACH - knot * SPACING, u - inside

@@ -1,4 +1,4 @@
-"""A layer that changes the distance from the origin, for shells and for jointly heavy tails."""
+"""This layer changes the distance from the origin, to fit shells and jointly heavy tails."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,8 +10,10 @@ from pymc_paim._proposals.kernels import kernel
 from pymc_paim._proposals.maps.layer import Layer, Misfit, Offers
 from pymc_paim._proposals.maps.marginal import Marginal
 
-# Beyond this power or this slope of the spline, a map would throw some candidates absurdly far.
-SMALLEST_LOG_POWER, LARGEST_LOG_SLOPE = -0.7, 1.0
+# The log of the radius's power stays above this, or some candidates would land absurdly far out.
+SMALLEST_LOG_POWER = -0.7
+# The spline's log slope is clipped to plus or minus this, which also keeps candidates in range.
+LARGEST_LOG_SLOPE = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +23,7 @@ class Radial(Layer):
     Attributes
     ----------
     profile : Marginal
-        Of one coordinate.
+        The one-dimensional spline of the log radius.
     log_power : ndarray, shape (1,), or (0,) while the layer is idle
         The log of the stretch.
     """
@@ -65,7 +67,7 @@ class Radial(Layer):
 
     @property
     def is_last_resort(self) -> bool:
-        """It can absorb some of any misfit, and then hides the terms that would remove it."""
+        """True while idle: the layer can absorb part of any misfit, and so hide better terms."""
         return self.is_idle
 
     def stepped(self, step: np.ndarray) -> Self:
@@ -103,13 +105,13 @@ class Radial(Layer):
 
     @staticmethod
     def _outward(y: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """The objective's slope by the log radius of the output, shape ``(1, n)``."""
+        """The objective's derivative with respect to the output's log radius, shape ``(1, n)``."""
         return (slopes * y).sum(axis=0, keepdims=True) + len(y)
 
 
 @kernel
 def log_radii(x: np.ndarray) -> np.ndarray:
-    """Of ``(d, n)`` points, shape ``(1, n)``."""
+    """The log distances of ``(d, n)`` points from the origin, shape ``(1, n)``."""
     squares = np.full(x.shape[1], 1e-300)
     for a in range(len(x)):
         for i in range(x.shape[1]):

@@ -1,7 +1,7 @@
-"""A map for a skewed peak, read off the density along each axis through it.
+"""Build a transport map for a skewed mode from *slices*: the density along each axis through it.
 
-Learning the skew of a hundred coordinates from scattered points takes seconds. This takes a few
-calls for each, and is nearly exact where the coordinates depend little on each other.
+Learning the skew of a hundred coordinates from scattered points takes seconds. Slices take a few
+calls for each coordinate, and are nearly exact where the coordinates depend little on each other.
 """
 
 from dataclasses import replace
@@ -16,9 +16,9 @@ from pymc_paim._proposals.maps.marginal import BASIS, KNOTS, REACH, SPACING, Mar
 from pymc_paim._proposals.maps.starts import Structure, aligned
 from pymc_paim._proposals.maps.transport import Transport
 
-# Where a slice is measured, in widths from the peak.
+# A slice is evaluated at these offsets from the peak, in conditional standard deviations.
 STEPS = np.array([-4.0, -2.6, -1.5, -0.7, 0.7, 1.5, 2.6, 4.0])
-# It is integrated on a grid this many times as fine as the knots, and twice as long.
+# A slice is integrated on a grid this many times as fine as the knots, and twice as long.
 FINENESS = 4
 # The normal quantile beyond which a slice no longer counts.
 FARTHEST = 4.0
@@ -31,7 +31,7 @@ def sliced(
     precision: np.ndarray,
     structure: Structure,
 ) -> Transport:
-    """A map that has the target's own slices.
+    """Build a map whose density matches the target along each slice.
 
     Parameters
     ----------

@@ -1,4 +1,8 @@
-"""The maps from which learning starts."""
+"""Build the initial transport maps from which learning starts.
+
+Each start suits one kind of posterior, such as a hierarchy or one with angles. A *hub* is a
+coordinate on which the shifts and scales of many others depend.
+"""
 
 from dataclasses import dataclass, field, replace
 from itertools import combinations
@@ -15,9 +19,9 @@ from pymc_paim._proposals.maps.terms import KINDS, SCALE, SHIFT
 from pymc_paim._proposals.maps.transport import Transport
 from pymc_paim._proposals.maps.triangular import Triangular
 
-# The model's own parents are taken up at once for a coordinate that has no more than this many.
+# A coordinate starts with terms for its parents only if it has at most this many.
 MOST_KNOWN_PARENTS = 4
-# The squared t statistic from which a dependence counts when parents are guessed.
+# When parents are guessed, a dependence counts if its squared t statistic exceeds this.
 CLEARLY = 12.0
 # Fewer draws from the prior do not pin down how a child follows its parents.
 FEWEST_DRAWS = 100
@@ -31,13 +35,13 @@ class Structure:
     Attributes
     ----------
     binary : ndarray of bool, shape (d,)
-        Those that stand for 0 or 1.
+        Whether each coordinate stands for a variable that is 0 or 1.
     parents : ndarray of bool, shape (d, d)
         Whether the prior of the row depends on the column.
     periodic : ndarray of int, shape (m,)
-        The logits of angles.
+        The indices of the coordinates that are logits of angles.
     uncentring : Transport or None
-        Takes a centred hierarchy to its non-centred form, in which a funnel's neck is open.
+        Takes a centred hierarchy to its non-centred form, which removes the prior's funnel.
     """
 
     binary: np.ndarray
@@ -46,7 +50,7 @@ class Structure:
     uncentring: Transport | None = None
 
     def with_prior(self, draws: np.ndarray) -> "Structure":
-        """With the map that ``(n, d)`` draws from the prior show, if some variables are parents."""
+        """A copy with `uncentring` fitted to ``(n, d)`` prior draws, if the model has parents."""
         if not self.parents.any() or len(draws) < FEWEST_DRAWS:
             return self
         level = np.zeros(len(draws))
@@ -55,7 +59,7 @@ class Structure:
 
 
 def aligned(centre: np.ndarray, factor: np.ndarray, structure: Structure) -> Transport:
-    """A Gaussian as a map, ready to bend along the axes."""
+    """The map that whitens a Gaussian, with idle layers that can learn bends along the axes."""
     mixed = ~structure.binary
     scales = np.where(mixed, np.linalg.norm(factor, axis=1), 1.0)
     first = Linear(centre * mixed, np.diag(1 / scales), mixed, np.empty((0, 2), np.int64), False)
@@ -65,9 +69,9 @@ def aligned(centre: np.ndarray, factor: np.ndarray, structure: Structure) -> Tra
 
 
 def hierarchical(examples: Examples, structure: Structure) -> Transport | None:
-    """A map in which a few coordinates place and scale the others, if there seem to be such.
+    """A map in which a few parents shift and scale the other coordinates, or None if none do.
 
-    The model's graph names them. Failing that, they are those that the others' spreads follow.
+    The parents come from the model's graph or, failing that, are guessed from the points.
     """
     rows, mixed = np.flatnonzero(examples.weights > 1e-3 / len(examples)), ~structure.binary
     points, weights = examples.points[rows], examples.weights[rows] / examples.weights[rows].sum()
@@ -87,7 +91,7 @@ def hierarchical(examples: Examples, structure: Structure) -> Transport | None:
 
 
 def uncentred(examples: Examples, structure: Structure) -> Transport | None:
-    """A Gaussian in the non-centred form of the model, if it has one."""
+    """The map that whitens a Gaussian in the model's non-centred form, or None if it has none."""
     if structure.uncentring is None:
         return None
     examples, fixed = examples.through(structure.uncentring), structure.uncentring.layers
@@ -97,7 +101,7 @@ def uncentred(examples: Examples, structure: Structure) -> Transport | None:
 
 
 def unwound(examples: Examples, structure: Structure) -> Transport | None:
-    """A Gaussian after each angle has been turned to where its mass is, if there are angles."""
+    """The map that centres each angle on its mass and then whitens, or None without angles."""
     if not len(structure.periodic):
         return None
     d, rows = len(structure.binary), np.flatnonzero(examples.weights > 0)
@@ -111,9 +115,9 @@ def unwound(examples: Examples, structure: Structure) -> Transport | None:
 
 
 def steered(examples: Examples) -> Transport | None:
-    """A map in which a few coordinates steer an ellipsoid of the others, if there seem to be such.
+    """A map in which a few hubs control a Gaussian in the other coordinates, or None if none do.
 
-    They shift and scale its principal axes, as the length scale of a Gaussian process does.
+    The hubs shift and scale its principal axes, as the length scale of a Gaussian process does.
     """
     rows = np.flatnonzero(examples.weights > 1e-3 / len(examples))
     points, weights = examples.points[rows], examples.weights[rows] / examples.weights[rows].sum()
@@ -123,7 +127,7 @@ def steered(examples: Examples) -> Transport | None:
     hubs: list[int] = []
 
     def frame(hubs: list[int]) -> np.ndarray:
-        """Leaves the hubs as they are, and whitens what they do not explain of the others."""
+        """The matrix that keeps the hubs, and whitens the others' residuals given the hubs."""
         rest, matrix = np.setdiff1d(np.arange(d), hubs), np.eye(d)
         slopes = np.linalg.solve(correlation[np.ix_(hubs, hubs)], correlation[np.ix_(hubs, rest)])
         matrix[np.ix_(rest, hubs)] = -slopes.T
@@ -132,7 +136,7 @@ def steered(examples: Examples) -> Transport | None:
         return matrix
 
     def influence(hub: int) -> float:
-        """The squared correlations of the others with its square, and of their sizes with it."""
+        """How strongly the others follow the hub's square, and their log sizes follow the hub."""
         others = np.delete(frame([*hubs, hub]) @ x, [*hubs, hub], axis=0)
         pairs = (others, x[hub] ** 2), (np.log(np.abs(others) + 1e-3), x[hub])
         return sum(
@@ -165,7 +169,7 @@ def steered(examples: Examples) -> Transport | None:
 
 
 def _guess_parents(x: np.ndarray, weights: np.ndarray, count: float) -> np.ndarray:
-    """From standardised ``(d, n)`` points, a ``(d, d)`` mask like `Structure.parents`."""
+    """Guess a ``(d, d)`` mask like `Structure.parents` from standardised ``(d, n)`` points."""
     d = len(x)
     weighted = x * weights
     precision = np.linalg.inv(weighted @ x.T + (1e-6 + d / count / 10) * np.eye(d))
@@ -175,18 +179,18 @@ def _guess_parents(x: np.ndarray, weights: np.ndarray, count: float) -> np.ndarr
     np.fill_diagonal(follows, False)
     parents = np.zeros((d, d), bool)
     if (children := follows[:, hub := follows.sum(axis=0).argmax()]).sum() > 1:
-        # Their common mean, if they have one, is the coordinate that they follow most.
+        # The children's common mean, if they have one, is the coordinate that they follow most.
         ties = np.median(np.abs(weighted[children] @ x.T), axis=0) * (np.arange(d) != hub)
         if count * ties.max() ** 2 > CLEARLY:
             children[ties.argmax()] = False
             parents[children, ties.argmax()] = True
-        # Few points show only some of its children, and terms for the others can be dropped.
+        # Few points reveal only some of the hub's children, so link all and let pruning decide.
         parents[~parents.any(axis=0) & (np.arange(d) != hub), hub] = True
     return parents
 
 
 def turned(centre: np.ndarray, factor: np.ndarray, examples: Examples) -> Transport:
-    """A Gaussian as a map, ready to bend along the directions in which the examples curve most."""
+    """The map that whitens a Gaussian and rotates its strongest bends onto the axes."""
     d, scales = len(centre), np.linalg.norm(factor, axis=1)
     whitener = _inverse_root(factor / scales[:, None]) / scales
     white = (examples.points - centre) @ whitener.T
@@ -199,10 +203,10 @@ def turned(centre: np.ndarray, factor: np.ndarray, examples: Examples) -> Transp
 
 
 def _stack(first: Linear, whitener: np.ndarray, structure: Structure) -> Transport:
-    """Shifts come in a layer before the scales, each with an order of its own.
+    """Stack the usual layers. Shifts and scales have separate ones, each with its own ordering.
 
     Near its centre a banana, ``b`` shifted by ``a``, looks like a funnel, ``a`` scaled by ``b``.
-    This way both can be tried at once, and the fit decides.
+    With two layers both can be tried at once, and the fit decides.
     """
     d, mixed, precedes = len(whitener), ~structure.binary, structure.parents.T
     shifts, scales = (Triangular.start(~mixed, scales, precedes) for scales in (False, True))

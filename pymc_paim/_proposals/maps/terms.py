@@ -1,4 +1,4 @@
-"""Compiled loops of a triangular layer, whose effect on a coordinate is a sum of terms.
+"""These compiled loops apply a triangular layer, whose effect on a coordinate is a sum of terms.
 
 A *term* is a row of five integers: the coordinate that it acts on (its child), its role, and three
 *factors* whose product it adds, times a coefficient. Factor 0 is the constant 1, and factor
@@ -14,13 +14,21 @@ from pymc_paim._proposals.kernels import kernel
 
 # A term's role: to shift its child, to add to the log of its scale, or to its log odds if binary.
 SHIFT, SCALE, ODDS = range(3)
-# Kinds of factor: the value, its square, a step and a corner. The constants make them nearly
-# uncorrelated for a normal parent, so that each is chosen for what it alone can add.
+# A parent has this many kinds of factor: its value, its square, a smooth step and a smooth corner.
+# They are nearly uncorrelated for a normal parent, so each is chosen for what it alone can add.
 KINDS = 4
-STEP_SLOPE, CORNER_MEAN, CORNER_BEND = 0.5648, 1.3545, 0.2824
+# This multiple of the value is subtracted from the step, to decorrelate the two.
+STEP_SLOPE = 0.5648
+# This is the corner's mean for a standard normal parent, and is subtracted from it.
+CORNER_MEAN = 1.3545
+# This multiple of the centred square is subtracted from the corner, to decorrelate the two.
+CORNER_BEND = 0.2824
 # Factors are constant beyond this many standard deviations, so that no term can blow up.
 REACH = 12.0
-LARGEST_LOG_SCALE, LARGEST_LOG_ODDS = 25.0, 8.0
+# A child's log scale is clipped to plus or minus this.
+LARGEST_LOG_SCALE = 25.0
+# A binary child's log odds are clipped to plus or minus this.
+LARGEST_LOG_ODDS = 8.0
 
 
 @inlined
@@ -46,7 +54,7 @@ def fill_factors(
 def tabulate(
     x: np.ndarray, centre: np.ndarray, spread: np.ndarray, binary: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
-    """All the factors of ``(d, n)`` points, of which only those of a ``(d,)`` mask are set."""
+    """The table of factors at ``(d, n)`` points. Only the ``(d,)`` wanted parents are filled in."""
     table = np.empty((1 + KINDS * len(x), x.shape[1]))
     table[0] = 1.0
     for a in range(len(x)):
@@ -89,10 +97,10 @@ def transform(
     log_stretch: np.ndarray,
     forward: bool,
 ) -> np.ndarray:
-    """Take ``(d, n)`` points either way. Child ``a`` has the terms from ``starts[a]``.
+    """Map ``(d, n)`` points forward or back. The terms of child ``a`` begin at ``starts[a]``.
 
-    A binary child is 0 on [-0.5, 0.5) and 1 on [0.5, 1.5). It goes to its cumulative probability,
-    and the line beyond goes on with a slope of 1.
+    A binary child is 0 on [-0.5, 0.5) and 1 on [0.5, 1.5). It is mapped to its cumulative
+    probability, and outside those intervals the map continues with a slope of 1.
     """
     n = given.shape[1]
     result, sums = given.copy(), np.empty((3, n))
@@ -141,7 +149,7 @@ def role_slopes(
     y: np.ndarray,
     slopes: np.ndarray,
 ) -> np.ndarray:
-    """The objective's slopes by each child's shift (or log odds) and log scale, ``(2, d, n)``."""
+    """The objective's ``(2, d, n)`` derivatives for each child's shift (or odds) and log scale."""
     d, n = x.shape
     result, sums = np.zeros((2, d, n)), np.empty((3, n))
     for a in range(d):
@@ -167,7 +175,7 @@ def differentiate(
     by_role: np.ndarray,
     columns: np.ndarray,
 ) -> np.ndarray:
-    """Write the ``(t, n)`` derivatives by the coefficients, and return the slopes by the input."""
+    """Write the ``(t, n)`` derivatives for the coefficients, and return the slopes at the input."""
     _, d, n = by_role.shape
     by_factor, used = np.zeros(table.shape), np.zeros(d, np.bool_)
     for t in range(len(terms)):

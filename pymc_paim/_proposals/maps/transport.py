@@ -1,4 +1,4 @@
-"""A chain of layers."""
+"""Compose invertible layers into a transport map (Parno and Marzouk 2018)."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from pymc_paim._proposals.maps.layer import Bijection
 
 # Points go through all the layers in blocks of about this many numbers, which stay in cache.
 BLOCK_NUMBERS = 16_384
-# The density of a point beyond this would overflow. It is made infinite, which no target allows.
+# A coordinate beyond this would overflow the density, so it is made infinite and thus rejected.
 LARGEST = 1e120
 
 
@@ -20,7 +20,7 @@ class Transport:
     ----------
     layers : list of Bijection
     fixed : int
-        The number of first layers that learning leaves as they are. The others are `Layer`s.
+        The number of leading layers that learning leaves as they are. The others are `Layer`s.
     """
 
     layers: list[Bijection]

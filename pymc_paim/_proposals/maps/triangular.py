@@ -1,4 +1,7 @@
-"""A layer that shifts and scales each coordinate by a few others: bananas, funnels, indicators."""
+"""This layer shifts and scales each coordinate by functions of a few others, its *parents*.
+
+It is a sparse autoregressive map, which straightens bananas and funnels and fits binary indicators.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,20 +15,22 @@ from pymc_paim._proposals.maps import terms as loops
 from pymc_paim._proposals.maps.layer import Layer, Misfit, Offers, by_chance
 from pymc_paim._proposals.maps.terms import KINDS, ODDS, SCALE, SHIFT
 
-# A binary coordinate's two values fill this many standard deviations to each side.
+# A binary coordinate's two values are mapped onto this many standard deviations either side of 0.
 BINARY_REACH = 5.0
 BINARY_MASS = 2 * ndtr(BINARY_REACH) - 1
 # The mean log of the absolute value of a standard normal.
 MEAN_LOG_NORMAL = -0.635
 # Products of all pairs of coordinates are on offer up to this dimension.
 ALL_PAIRS = 24
-# The most products on offer that build on the terms in use, and the most offers for one child.
-MOST_PRODUCTS, OFFERS_A_CHILD = 400, 3
+# At most this many offers are made by multiplying a product in use by one more coordinate.
+MOST_PRODUCTS = 400
+# Each child gets at most this many offers for its shift, and as many for its scale.
+OFFERS_A_CHILD = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Triangular(Layer):
-    """Its ``t`` terms, which `maps.terms` defines, never make a coordinate its own ancestor.
+    """A layer of ``t`` terms (see `maps.terms`), whose dependencies form an acyclic graph.
 
     Attributes
     ----------
@@ -51,7 +56,7 @@ class Triangular(Layer):
 
     @classmethod
     def start(cls, binary: np.ndarray, scales: bool, precedes: np.ndarray) -> "Triangular":
-        """With only the constant log odds of the binary coordinates, if it ``scales``."""
+        """A layer with no terms except, if it ``scales``, constant log odds for binary ones."""
         on = np.flatnonzero(binary & scales)
         terms = np.zeros((len(on), 5), np.int64)
         terms[:, 0], terms[:, 1] = on, ODDS
@@ -91,7 +96,7 @@ class Triangular(Layer):
     def droppable(self) -> np.ndarray:
         """A child that is scaled keeps its constant shift, which places the tip of its funnel.
 
-        Other terms can stand in for that among the points, but miss the tip beyond them.
+        Other terms can mimic that shift at the training points, but miss the tip beyond them.
         """
         children, roles, constant = self.terms[:, 0], self.terms[:, 1], self.terms[:, 2] == 0
         tips = (roles == SHIFT) & np.isin(children, children[(roles == SCALE) & ~constant])
@@ -137,7 +142,7 @@ class Triangular(Layer):
         return Offers(*map(np.concatenate, zip(*found, strict=True)))
 
     def extended(self, keys: np.ndarray) -> Self:
-        """Terms that would close a loop are left out. Each brings those that it builds on."""
+        """Add these terms and the simpler ones that they build on, unless they close a cycle."""
         reaches, known = self._reaches.copy(), set(map(tuple, self.terms.tolist()))
         new = []
         for child, role, *factors in keys.tolist():
@@ -149,7 +154,7 @@ class Triangular(Layer):
             # A scale acts about the child's centre, which must be free to follow the same parents.
             roles = [SCALE, SHIFT] if role == SCALE else [role]
             wanted = [(child, r, *product) for r in roles for product in simple]
-            # A step or a corner can stand in for a square among the points, and fail beyond them.
+            # A step or a corner can mimic a square at the training points, and fail beyond them.
             if not factors[1] and (factors[0] - 1) % KINDS > 1 and not self.binary[parents[0]]:
                 wanted.append((child, role, 2 + KINDS * parents[0], 0, 0))
             new += [term for term in [(child, role, *factors), *wanted] if term not in known]
@@ -162,7 +167,7 @@ class Triangular(Layer):
         return replace(self, terms=terms[order], coefficients=coefficients[order])
 
     def regressed(self, x: np.ndarray, weights: np.ndarray) -> Self:
-        """With coefficients fitted child by child to ``(d, n)`` weighted points, as a first guess.
+        """A copy with starting coefficients, regressed child by child on ``(d, n)`` points.
 
         Descent from a Gaussian is slow on a deep funnel. Logs of absolute residuals are not upset
         by its heavy tails.
@@ -194,7 +199,7 @@ class Triangular(Layer):
         found = [(plain[a] + kind, 0, 0) for a in range(d) for kind in range(kinds[a])]
         if d <= ALL_PAIRS:
             found += [(second, first, 0) for first, second in combinations(plain, 2)]
-        # The products that serve most children are built on first, with the busiest parents.
+        # Extend the most used products first, by the parents that have the most children.
         used, counts = np.unique(self.terms[:, 2:], axis=0, return_counts=True)
         used, counts = (
             used[(used[:, 0] > 0) & (used[:, 2] == 0)],
@@ -215,7 +220,7 @@ class Triangular(Layer):
 
     @cached_property
     def _graph(self) -> tuple[np.ndarray, np.ndarray]:
-        """``(d, d)`` masks: the column is the row's parent; it is the row or its descendant."""
+        """Two ``(d, d)`` masks, of each row's parents and of the row and its descendants."""
         d = len(self.binary)
         edges = np.zeros((d, d), bool)
         rows, places = np.nonzero(self.terms[:, 2:])
@@ -235,7 +240,7 @@ class Triangular(Layer):
 
     @cached_property
     def _arguments(self) -> tuple[np.ndarray, ...]:
-        """For `terms.transform`. A parent has more descendants than any of its children."""
+        """The arguments of `terms.transform`. Sorting by descendants puts parents first."""
         order = np.argsort(-self._reaches.sum(axis=1), kind="stable")
         starts = np.searchsorted(self.terms[:, 0], np.arange(len(order) + 1))
         own = self.terms, self.coefficients, self._is_parent

@@ -1,4 +1,4 @@
-"""A layer for a Gaussian in the user's own parameters, cut off at their bounds.
+"""This layer whitens a Gaussian in the untransformed parameters, truncated at their bounds.
 
 A logit or a logarithm bends a ridge that is straight in those parameters. This layer undoes the
 transform, and takes the parameters one after another to normal quantiles of truncated normals, as
@@ -15,13 +15,13 @@ from pymc_paim._proposals.maps.layer import Bijection
 # Beyond this logit, or this far under the origin's logarithm, rounding at the bound would spoil the
 # density. So the map has no points there, and a draw that lands there is made infinite.
 REACH = 22.0
-# The same holds this many standard deviations from a normal's mean.
+# The map likewise has no points beyond this many standard deviations from a normal's mean.
 FARTHEST = 1e4
 
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """The way between ``d`` coordinates and the parameters that they stand for, up to units.
+    """Converts between ``d`` unconstrained coordinates and their bounded parameters, up to units.
 
     Attributes
     ----------
@@ -59,9 +59,9 @@ class Truncated(Bijection):
     origin : ndarray, shape (d,)
         A value of the parameters, from which the slopes are measured.
     means, widths : ndarray, shape (d,)
-        Of each normal before it is cut, when the earlier parameters are at the origin.
+        Each normal's mean and scale before truncation, with the earlier parameters at the origin.
     slopes : ndarray, shape (d, d)
-        Of the row's mean by the column's parameter.
+        The derivative of the row's mean with respect to the column's parameter.
     """
 
     bounds: Bounds
@@ -102,7 +102,7 @@ class Truncated(Bijection):
         return x
 
     def _section(self, place: int, values: np.ndarray) -> tuple[np.ndarray, ...]:
-        """For one place in the order: its means, and its bounds in standard deviations."""
+        """The conditional means of the parameter at ``place``, and its standardised bounds."""
         axis = self.order[place]
         means = np.full(values.shape[1], self.means[axis])
         for earlier in self.order[:place]:

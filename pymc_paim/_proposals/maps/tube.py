@@ -1,4 +1,4 @@
-"""A layer that straightens a ridge, from Gaussian cross-sections along one coordinate."""
+"""This layer straightens a ridge, modelled as a *tube* of Gaussian cross-sections along an axis."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +19,7 @@ LEAST_MASS = 1e-6
 def section_of(centre: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """A Gaussian as a row of `Tube.sections`, from its ``(m,)`` centre and lower ``(m, m)`` factor.
 
-    Unlike a factor's entries, these can be interpolated however thin the Gaussian is.
+    Unlike a factor's entries, such rows can be interpolated however thin the Gaussian is.
     """
     widths = np.diagonal(factor)
     slopes = (widths[:, None] * _invert(factor))[np.tril_indices(len(centre), -1)]
@@ -43,8 +43,8 @@ class Tube(Bijection):
     places : ndarray, shape (k,)
         Rising values of that coordinate.
     sections : ndarray, shape (k, m (m + 3) / 2)
-        At each, the others' means, the logs of their standard deviations given the earlier ones,
-        and minus the slopes of their regressions on those. A cubic spline joins them.
+        At each place: the other coordinates' means, their log standard deviations given the earlier
+        ones, and minus their regression slopes on those. A cubic spline interpolates the rows.
     grid, quantiles : ndarray, shape (g,)
         Rising values of the coordinate and their images. Straight lines join and extend them.
     """
@@ -59,7 +59,7 @@ class Tube(Bijection):
     def through(
         cls, axis: int, places: np.ndarray, sections: np.ndarray, log_masses: np.ndarray
     ) -> "Tube":
-        """``log_masses`` ``(k,)`` are those of the cross-sections."""
+        """Build a tube through ``k`` cross-sections, whose log masses are ``log_masses``."""
         steps = np.arange(len(places))
         fine = np.linspace(0, steps[-1], REFINEMENT * steps[-1] + 1)
         grid, heights = np.interp(fine, steps, places), np.interp(fine, steps, log_masses)
@@ -100,7 +100,7 @@ class Tube(Bijection):
 
 
 def _join(at: np.ndarray, knots: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The value and the slope, at ``(n,)`` places, of the broken line through ``(g,)`` knots."""
+    """The value and slope at ``(n,)`` places of the linear interpolant through ``(g,)`` knots."""
     pieces = np.searchsorted(knots[1:-1], at)
     slopes = (np.diff(values) / np.diff(knots))[pieces]
     return values[pieces] + slopes * (at - knots[pieces]), slopes

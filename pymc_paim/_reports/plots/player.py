@@ -9,8 +9,10 @@ from typing import Any
 import matplotlib.pyplot as plt
 from matplotlib.animation import FuncAnimation
 
-# Milliseconds for the whole animation, and the most for one frame.
-DURATION, LONGEST_FRAME = 8000, 800
+# The whole animation lasts at most this many milliseconds.
+DURATION = 8000
+# One frame is shown for at most this many milliseconds.
+LONGEST_FRAME = 800
 
 
 class Player(FuncAnimation):

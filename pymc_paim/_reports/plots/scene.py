@@ -12,7 +12,15 @@ from pymc_paim._reports.plots.canvas import ink, place_legend, whole_ticks
 from pymc_paim._reports.plots.geometry import MASS, Components, Coordinate
 from pymc_paim._reports.plots.history import Record
 
-DRAWS, INITIAL, OFF, FINAL = "draws", "initial means", "switched off", "active means"
+# This legend label names the posterior draws.
+DRAWS = "draws"
+# This legend label names the members' means at the start of the warm-up.
+INITIAL = "initial means"
+# This legend label names the means of the members that are switched off.
+OFF = "switched off"
+# This legend label names the means of the active members.
+FINAL = "active means"
+# These legend labels name the outlines of the local, global and defensive components.
 LOCAL, GLOBAL, FRINGE = (f"{kind}, {MASS:.0%}" for kind in ("local", "global", "fringe"))
 MINOR = "local, small share"
 # Members with less than this part of the largest share are drawn faintly: they propose seldom.

@@ -14,8 +14,10 @@ from pymc_paim.paper import Result
 MOST_NAMED_POOLS = 8
 # Powers below this would all look like zero on a linear axis.
 SMALL_POWER = 0.01
-# The evidence panel's least height, and how far it reaches beyond the pools' last estimates.
-EVIDENCE_SPAN, EVIDENCE_REACH = 0.4, 5.0
+# The axis of the log evidence spans at least this range.
+EVIDENCE_SPAN = 0.4
+# The axis ignores log evidences further than this outside the range of the pools' last estimates.
+EVIDENCE_REACH = 5.0
 
 
 class Course(NamedTuple):
