@@ -1,1 +1,1 @@
-"""Local optimisation by finite differences, and what it learns of the density on the way."""
+"""This package maximises the log density by finite differences, and measures its local shape."""

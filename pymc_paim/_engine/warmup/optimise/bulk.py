@@ -1,18 +1,21 @@
-"""How far from a known point the search may call the model.
+"""Limit how far from a known point the search may evaluate the model.
 
-A solver may never return at values that its author did not think of. So the search leaves the range
-of the prior's draws only in steps, each of which must have raised the density.
+The *bulk* is the region that the prior's draws cover, and a *spread* is a robust estimate of a
+coordinate's standard deviation there. A solver may never return at values that its author did not
+think of, so the search leaves the bulk only in steps that raise the density.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-# Within this many spreads of the centre a stride is one spread. Beyond, it grows with the distance.
+# A stride (the unit of step length) is one spread up to this many spreads out, and then grows.
 NEAR = 3.0
-# The longest leap in strides, and the first step past the prior's draws in spreads.
-LONGEST_LEAP, FIRST_EXCURSION = 2.0, 0.5
-# Enough to follow a skewed prior, and few enough to be steady.
+# A line search tries points at most this many strides beyond its best point so far.
+LONGEST_LEAP = 2.0
+# The first step out of the range of the prior's draws goes at most this many spreads past it.
+FIRST_EXCURSION = 0.5
+# Quantiles are kept at these levels: enough to follow a skewed prior, and few enough to be stable.
 KNOTS = np.linspace(0, 1, 33)
 
 
@@ -23,11 +26,11 @@ class Bulk:
     Attributes
     ----------
     centre, scale : ndarray, shape (d,)
-        Their median and spread.
+        The median and spread of the draws that have positive density.
     quantiles : ndarray, shape (k, d)
-        At `KNOTS`, so the first and the last are their range.
+        Each coordinate's quantiles at `KNOTS`. The first and last rows give the range of the draws.
     undrawn : ndarray of bool, shape (d,)
-        The coordinates for which a cloud stood in, whose spread is only a guess.
+        The coordinates whose prior cannot be drawn from, so that their spread is only a guess.
     """
 
     centre: np.ndarray
@@ -36,7 +39,7 @@ class Bulk:
     undrawn: np.ndarray
 
     def at(self, axis: int, levels: np.ndarray) -> np.ndarray:
-        """The values of one coordinate at levels between 0 and 1."""
+        """The prior quantiles of one coordinate, at levels between 0 and 1."""
         return np.interp(levels, KNOTS, self.quantiles[:, axis])
 
     def spread_over(self, rng: np.random.Generator, axis: int, n: int) -> np.ndarray:
@@ -58,12 +61,12 @@ class Bulk:
     def room(self, points: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """The largest multiples ``(c,)`` of ``(c, d)`` directions by which one step may move."""
         inside = np.where(directions > 0, self.quantiles[-1] - points, points - self.quantiles[0])
-        # Outside the range, a step can double the way that earlier steps have come.
+        # Outside the range, a step can double the distance from it.
         allowed = np.maximum(inside, 0) + np.maximum(FIRST_EXCURSION * self.scale, -inside)
         return (np.where(self.undrawn, np.inf, allowed) / np.abs(directions)).min(axis=1)
 
     def pull_back(self, points: np.ndarray, origins: np.ndarray) -> np.ndarray:
-        """``(c, d)`` points, no further outside the range than their origins."""
+        """Clip ``(c, d)`` points to lie no further outside the range than their origins."""
         lower, upper = (
             np.minimum(self.quantiles[0], origins),
             np.maximum(self.quantiles[-1], origins),
@@ -71,5 +74,5 @@ class Bulk:
         return np.where(self.undrawn, points, np.clip(points, lower, upper))
 
     def leap(self, points: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """As `room`, for the distance from the best point of a step to the next that is tried."""
+        """The largest multiples ``(c,)`` of the directions between trials of a line search."""
         return LONGEST_LEAP * (self.strides(points) / np.abs(directions)).min(axis=1)

@@ -1,8 +1,9 @@
-"""Many climbers going uphill side by side, from differences of the log density.
+"""Maximise the log density from many starts at once, by BFGS with finite differences.
 
-Each climber carries a quadratic model of the surface: a basis that it scales to unit curvature and
-makes conjugate by BFGS updates in product form. Differences are taken along that basis, over a fair
-part of a standard deviation, so that units do not matter, and over more if the density is noisy.
+A *climber* is one run of the optimiser, a *height* is a log density, and a *wall* is an edge of the
+support. A climber's *basis* is a square root of its inverse Hessian, updated by BFGS in product
+form, and its *volume* is the determinant. Differences are taken along the columns, over a fraction
+of a standard deviation (the *span*), so that units do not matter. Noise makes the span longer.
 """
 
 from collections.abc import Callable
@@ -14,39 +15,45 @@ from pymc_paim._engine.tasks import Task
 from pymc_paim._engine.warmup.optimise.bulk import Bulk
 from pymc_paim._engine.warmup.optimise.noise import SILENCE, Noise
 
-# How a climb ended: at a smooth peak; at a wall or a kink, or out of steps or calls; too low and
-# slow to matter; or in the neck of a funnel, where the density rises and the mass falls.
+# A climb ends ARRIVED at a smooth peak; JAMMED at a wall or a kink, or out of steps or calls;
+# ABANDONED as too low and slow to matter; or NARROWED in a funnel, where height rises but not mass.
 ARRIVED, JAMMED, ABANDONED, NARROWED = range(4)
 
 # A climber has arrived when it expects to gain less log density than this.
 TOLERANCE = 0.03
-# It is jammed after this many steps in a row that gain nothing. Its pace is judged over as many.
+# A climber jams after this many steps in a row without gain, and its recent gain spans as many.
 PATIENCE = 4
-# It is abandoned if this many times its recent gain would not make it matter.
+# A climber is abandoned if this many times its recent gain would still not make its peak matter.
 HOPE = 5.0
 # A peak matters if its estimated log mass is within this of the largest. The margin is wide because
 # the estimate assumes a Gaussian shape.
 MARGIN = 10.0
-# It looks to both sides at least once in this many steps.
+# A climber that uses forward differences takes central ones at least once in this many steps.
 ONE_SIDED_STEPS = 8
-# The parts of a column over which differences are taken: at first, and near the top.
-FIRST_SPAN, SPAN = 0.05, 0.2
-# The factors between which one step rescales a column.
-MOST_SHRINKING, MOST_STRETCHING = 1e-4, 5.0
-# The standard deviations to which a peak reaches.
+# The first step's differences span this fraction of a column, which may still be far too long.
+FIRST_SPAN = 0.05
+# Near the top, differences span this fraction of a column of the basis.
+SPAN = 0.2
+# One step multiplies the length of a column by no less than this factor.
+MOST_SHRINKING = 1e-4
+# One step multiplies the length of a column by no more than this factor.
+MOST_STRETCHING = 5.0
+# A peak is taken to extend this many standard deviations from its centre.
 REACH = 3.0
-# The points that a line search tries.
+# A line search tries at most this many points.
 MOST_TRIALS = 10
-# So small a part of the climbers is not worth another batch, if they have all gained something.
+# Line searches stop once at most this fraction of them are unfinished, if those have all gained.
 STRAGGLERS = 1 / 3
-# A climb ends after this many steps, and so many more for each axis.
-MOST_STEPS, MOST_STEPS_AN_AXIS = 60, 3
-# Under this log density, climbers see its logarithm. A vague prior on the argument of an
-# exponential gives values like -1e200, on which a Newton step gains only a factor of e.
+# A climb is limited to this many steps, plus an allowance for each free axis.
+MOST_STEPS = 60
+# Each free axis adds this many steps to the limit on a climb.
+MOST_STEPS_AN_AXIS = 3
+# Below this log density, the *abyss*, heights are compressed logarithmically. A vague prior on the
+# argument of an exponential gives values like -1e200, where a Newton step gains only a factor of e.
 ABYSS = -1e8
-# Under this one, doubles cannot resolve a peak, so the abyss never begins lower.
+# The abyss never begins below this log density, where doubles can no longer resolve a peak.
 DEEPEST_ABYSS = -1e16
-# However noisy the density, differences span at most this part of the widest that a peak can be.
+# However noisy the density, differences span at most this fraction of `Bulk.widths`.
 WIDEST_SPAN = 0.5
 
 
@@ -78,21 +85,21 @@ class Summits:
 
 @dataclass(frozen=True, eq=False)
 class Terrain:
-    """What climbers are told before they set out.
+    """The settings of a climb, and what is already known about the density.
 
     Attributes
     ----------
     bulk : Bulk
     free : ndarray of bool, shape (d,)
-        The ``m`` axes that they move along.
+        The ``m`` axes that the climbers move along.
     is_known : callable
         Takes points and heights, and says which have reached a peak found before.
     best : tuple of float
-        The height and the log volume, along the free axes, of the heaviest such peak.
+        The height and the log volume, along the free axes, of the known peak with the most mass.
     calls_left : callable
     noise : Noise
     abyss : float
-        The log density under which they see its logarithm.
+        The log density below which heights are compressed logarithmically.
     """
 
     bulk: Bulk
@@ -132,7 +139,7 @@ def climb(
     steps, slopes = np.zeros((2, count, directions))
     for step in range(1, MOST_STEPS + MOST_STEPS_AN_AXIS * directions if directions else 0):
         if len(going) > (room := terrain.calls_left() / (2 * directions + 2)):
-            # The last calls go to the highest.
+            # The remaining calls go to the highest climbers.
             rows = np.sort(np.argsort(-top.heights[going], kind="stable")[: max(0, int(room))])
             going, spans, idle, sure = going[rows], spans[rows], idle[rows], sure[rows]
             steps, slopes = steps[rows], slopes[rows]
@@ -196,7 +203,7 @@ def climb(
         # Far from the top the density is a large number, and short differences drown in rounding.
         spans = np.maximum(0.01 * np.sqrt(2 * promise) * np.minimum(length, 1), SPAN)[stay]
         steps, slopes = steps[stay], slope[stay]
-        # With unit curvature one side is enough, at half the cost, if it is checked now and then.
+        # With unit curvature a forward difference is enough, at half the cost, if checked at times.
         sure = (scaled & ~flat & (step % ONE_SIDED_STEPS > 0) & (noise.sd == 0))[stay]
         spans[sure] *= 0.3  # an error in the curvature now enters the slope
         going, idle = going[stay], idle[stay]
@@ -222,7 +229,7 @@ def _probe_sides(
     sure: np.ndarray,
     abyss: float,
 ) -> Task[np.ndarray]:
-    """`probe`, but for the ``(c,)`` mask ``sure``, unit curvature gives the second side."""
+    """Like `probe`, but rows in the ``(c,)`` mask ``sure`` infer one side from unit curvature."""
     offsets = (bases * spans[:, None, None]).mT
     asked = np.concatenate([points[:, None] + offsets, (points[:, None] - offsets)[~sure]])
     found = _compress((yield asked.reshape(-1, points.shape[1])).log_density, abyss)
@@ -251,10 +258,10 @@ def _differences(
 def _conjugate(
     bases: np.ndarray, steps: np.ndarray, before: np.ndarray, after: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Update the bases from the last steps and the slopes at both ends. Returns the new slopes too.
+    """Apply the BFGS update from the last steps and slopes. Returns the bases and the new slopes.
 
-    The step becomes the first column and earlier steps move along, so that rescaling the columns
-    does not undo what those taught (Powell's form of the update).
+    The step becomes the first column and earlier steps shift right, so that rescaling the columns
+    does not undo the earlier updates (Powell's form of the update).
     """
     count, directions = steps.shape
     change = before - after
@@ -298,7 +305,7 @@ def _line_search(
         promised = slopes[rows] * length
         ratio = promised / (2 * np.maximum(promised - (found - heights[rows]), 1e-300))
         ratio = np.minimum(np.fmax(ratio, 0.1), 3.0)
-        if trial:  # where parabolas fall short twice, the slope flattens more slowly than theirs
+        if trial:  # if parabolic steps keep falling short, double the step instead
             doubling |= (ratio > 1.05) & (length > 1)
             ratio[doubling & (ratio < 3)] = 2.0
         again = np.where(better, np.abs(ratio - 1) > 0.1, so_far == 0)

@@ -1,4 +1,4 @@
-"""Fit a quadratic to the log density round a peak."""
+"""Make a Laplace approximation at a peak by finite differences, and test how well it holds."""
 
 import numpy as np
 
@@ -6,15 +6,16 @@ from pymc_paim._engine.tasks import Task
 from pymc_paim._engine.warmup.optimise.climb import WIDEST_SPAN, probe
 from pymc_paim._engine.warmup.optimise.noise import SILENCE, Noise
 
-# The part of a standard deviation over which second differences are taken.
+# Second differences are taken over this fraction of a standard deviation.
 SPAN = 0.3
-# Noise is averaged over points at this part of that span, where the peak has hardly fallen.
+# A noisy height is averaged over points at this fraction of the span, where the peak is still flat.
 TOP_PART = 0.05
 # A fit stretches a basis by at most this factor, since it cannot resolve less curvature.
 MOST_STRETCH = 100.0
-# A peak is bent if, this many standard deviations along one of its axes, the density has fallen
-# on both sides by so many times more than a Gaussian's.
-BEND_DISTANCE, BEND_EXCESS = 2.0, 2.0
+# The test for a bent peak looks this many standard deviations out along each principal axis.
+BEND_DISTANCE = 2.0
+# A peak is *bent* if the log density there falls this many times a Gaussian's fall on both sides.
+BEND_EXCESS = 2.0
 
 
 def cost(directions: int, both_sides: bool = False) -> int:
@@ -30,10 +31,10 @@ def measure(
     both_sides: bool,
     noise: Noise = SILENCE,
 ) -> Task[tuple[np.ndarray, float, np.ndarray]]:
-    """Correct a peak's place, height and ``(d, m)`` basis, from all second differences.
+    """Refine a peak's centre, height and ``(d, m)`` basis, from the Hessian and one Newton step.
 
-    No axis of the result reaches past the ``(d,)`` widths. Beside a wall nothing changes. Without
-    ``both_sides`` it costs half as much, and skewness leaks into the correlations.
+    No axis of the result reaches past the ``(d,)`` widths. Beside a wall no fit is made. Without
+    ``both_sides`` it costs half as much, and skewness biases the correlations.
     """
     m = basis.shape[1]
     # The error of a matrix of noisy entries grows with the root of its size.

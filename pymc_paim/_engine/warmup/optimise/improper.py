@@ -1,8 +1,8 @@
-"""Recognise a density that cannot be normalised, before warm-up chases it for long.
+"""Detect an improper posterior, by following lines outwards to see whether the density falls.
 
-A line holds no mass. Down the neck of a hierarchy the density is infinite along one, where all the
-groups are equal, and the posterior is proper all the same. So lines are followed a little to one
-side of the given centre, where the density stays up only if a whole tube round them does.
+A line itself holds no mass: in a hierarchical model the density can be infinite along the line
+where all groups are equal, although the posterior is proper. So lines are followed a little to one
+side of the given centre, where the density stays high only if it does so all round the line.
 """
 
 import numpy as np
@@ -12,27 +12,31 @@ from pymc_paim._engine.tasks import Task
 from pymc_paim._engine.warmup.optimise.climb import probe
 from pymc_paim._proposals.kernels import invert_lower
 
-# A line is followed in strides that grow by this factor, for as long as the density has fallen by
-# no more than 1 / distance, and so much more.
-GROWTH, LEEWAY = 4.0, 2.0
-# An axis is endless at this multiple of its width, its coordinate's size and 1.
+# Each step along a line multiplies the distance from the centre by this factor.
+GROWTH = 4.0
+# A line is followed until the log of density times distance has fallen by this much.
+LEEWAY = 2.0
+# An axis counts as endless beyond this multiple of the largest of its width, its magnitude and 1.
 ENDLESS_AXIS = 1e20
-# A ridge is followed if it looks this many times longer than wide. It is endless at the second, if
-# that is also so many times its apparent length.
-SHORTEST_RIDGE, ENDLESS_RIDGE, FEWEST_LENGTHS = 5.0, 1e10, 1e4
-# A log density this far above the initial point's is suspect.
+# A ridge is followed only if it looks this many times longer than it is wide.
+SHORTEST_RIDGE = 5.0
+# A ridge counts as endless only once it has been followed for this many times its width.
+ENDLESS_RIDGE = 1e10
+# An endless ridge must also have been followed for this many times its apparent length.
+FEWEST_LENGTHS = 1e4
+# If the log density is this far above the initial point's, every axis is tested.
 HIGH = 1e6
-# At this one, doubles cannot tell apart two points of a peak.
+# A log density this far above the initial point's is refused, as doubles cannot resolve its peak.
 HIGHEST = 1e15
-# Under this log density, rounding can hide a fall.
+# Nothing is concluded below this log density, where rounding can hide a fall.
 LOWEST = -1e12
 # A logarithm this far from 0 is near where the variable's square leaves the range of doubles.
 FARTHEST_LOG = 300.0
-# A line is moved aside by up to this part of each coordinate's width.
+# A line is moved aside by up to this fraction of each coordinate's width.
 ASIDE = 0.1
-# The width is taken to be at least this part of the coordinate's size, or rounding would undo that.
+# A width counts as at least this fraction of its coordinate, or rounding would undo the move aside.
 LEAST_RELATIVE_WIDTH = 1e-10
-# And at least this, which is far wider than a neck at the logarithms that are tried.
+# A width also counts as at least this, which is far wider than a funnel at the logarithms tried.
 LEAST_WIDTH = np.exp(-FARTHEST_LOG / 3)
 
 
@@ -46,7 +50,7 @@ def check_tails(space: Space, centre: np.ndarray, factor: np.ndarray, height: fl
     if not height > LOWEST:
         return
     culprits = np.zeros(space.dimension, bool)
-    if height > HIGH:  # which a constant term can make it everywhere
+    if height > HIGH:  # a constant term can make the log density this high everywhere
         height -= max((yield space.starts[:1].copy()).log_density[0], 0)
     if height > HIGHEST:
         moved = np.abs(centre - space.starts[0])
@@ -68,14 +72,14 @@ def check_tails(space: Space, centre: np.ndarray, factor: np.ndarray, height: fl
 
 
 def _beside(centre: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """A point near a ``(d,)`` centre, with each coordinate moved by another amount."""
+    """A point near a ``(d,)`` centre, with each coordinate moved by a different amount."""
     least = np.maximum(LEAST_RELATIVE_WIDTH * np.abs(centre), LEAST_WIDTH)
     widths = np.fmax(np.linalg.norm(factor, axis=1), least)
     return centre + ASIDE * widths * np.cos(np.arange(len(centre)))
 
 
 def _rising_logs(space: Space, centre: np.ndarray) -> Task[np.ndarray]:
-    """The logarithms along which only the range of doubles has stopped a climb, as a mask."""
+    """A mask of the log-scale coordinates along which the density rises until doubles run out."""
     far = np.zeros(space.dimension, bool)
     if space.logarithmic is not None:
         far = space.logarithmic & (np.abs(centre) > FARTHEST_LOG)
@@ -89,7 +93,7 @@ def _rising_logs(space: Space, centre: np.ndarray) -> Task[np.ndarray]:
 
 
 def _level_axes(suspects: np.ndarray, centre: np.ndarray, factor: np.ndarray) -> Task[np.ndarray]:
-    """Those of a ``(d,)`` mask of coordinates along which the density falls too slowly."""
+    """A mask of the ``(d,)`` suspect coordinates along which the density falls too slowly."""
     level, widths = np.zeros(len(centre), bool), np.linalg.norm(factor, axis=1)
     ends = ENDLESS_AXIS * np.maximum(np.maximum(np.abs(centre), 1) / widths, 1)
     axes = np.tile(np.flatnonzero(suspects & np.isfinite(ends)), 2)
@@ -108,7 +112,7 @@ def _level_axes(suspects: np.ndarray, centre: np.ndarray, factor: np.ndarray) ->
 
 def _endless_ridge(centre: np.ndarray, factor: np.ndarray) -> Task[np.ndarray]:
     """The coordinates of the factor's longest axis if its ridge never ends, as a mask."""
-    # In units of each coordinate's width given the others, so that the user's do not matter.
+    # Work in units of each coordinate's conditional width, so that the user's units do not matter.
     units = 1 / np.linalg.norm(invert_lower(factor[None].copy())[0], axis=0)
     scaled = factor / units[:, None]
     if np.isfinite(scaled).all():

@@ -1,8 +1,8 @@
 """Measure the noise in a log likelihood: rounding, a solver's tolerance, or a random estimate.
 
-High differences along a line cancel a smooth function and leave its noise, as in Moré and Wild
-(2011), "Estimating computational noise". Their median is used here, so that a wall, a kink or a
-single step does not count.
+High-order differences along a line cancel a smooth function and leave its noise, as in Moré and
+Wild (2011), "Estimating computational noise". Their median is used here, so that a wall, a kink or
+a single step does not count. Noise is *fresh* if the same point gives another value at each call.
 """
 
 from dataclasses import dataclass
@@ -14,35 +14,35 @@ from scipy.special import ndtri
 
 from pymc_paim._engine.tasks import COMPUTED, Task
 
-# Noise with a smaller standard deviation upsets none of the search's differences.
+# Noise with a standard deviation below this upsets none of the search's finite differences.
 NEGLIGIBLE = 1e-3
-# Fresh noise of this size biases a method that takes the likelihood for exact.
+# Fresh noise with a standard deviation above this biases a method that takes it for exact values.
 NOTICEABLE = 0.03
-# Noise of this size spoils importance weights, whether or not it repeats. Ripples so high are
-# hills, which the search must tell apart.
+# Noise above this standard deviation spoils importance weights, whether or not it is fresh. If the
+# variation is smooth on a fine scale, it is taken for local maxima that the search must resolve.
 LOUD = 0.7
 # Two values may differ by this many standard deviations by chance, as one is often a maximum.
 MARGIN_SDS = 6.0
-# A second difference over the root of this many standard deviations has an error of a fifth.
+# A second difference has a 20% error if its squared span is this many times the noise's deviation.
 SPAN_SDS = 12.0
-# The line reaches to where the log density has bent by this much, which is past any ripple.
+# The line extends until the log density has curved by this much, which is more than any ripple.
 BEND = 1.5
-# It is lengthened by at most this factor at a time.
+# The line is lengthened by at most this factor at a time.
 MOST_GROWTH = 4.0
-# So many times undo any collapse of a climber's basis.
+# The line is lengthened at most this many times, enough to undo any collapse of a climber's basis.
 MOST_LENGTHENINGS = 30
-# The order of the differences. Halving the spacing divides those of a smooth function by 64.
+# The differences have this order, so halving the spacing divides a smooth function's by 64.
 ORDER = 6
-# The points on the line, in stages. A smooth peak needs the first or the second, and with the last
-# an estimate is good to about a quarter.
+# The line has these numbers of points in successive stages. A smooth peak needs only 9 or 18, and
+# 72 give an estimate that is good to about 25%.
 POINTS = 9, 18, 36, 72
-# Differences that a halving divides by more than this belong to a steep, smooth function.
+# If halving the spacing divides the differences by more than this, the function counts as smooth.
 STEADY = 8.0
-# Differences under this part of a line's fall may be the rounding of its far ends.
+# Differences below this fraction of the range of a line's values may be rounding at its far ends.
 ROUNDING_PART = 1e-9
-# The calls that give the spread at one place.
+# The standard deviation at one point is estimated from this many calls.
 REPEATS = 16
-# Over this part of the line, no hill that a search could resolve changes the density.
+# Over this fraction of the line, only noise changes the density: no resolvable peak is so narrow.
 HAIR = 1e-7
 
 
@@ -68,11 +68,11 @@ class Noise:
 
     @property
     def span(self) -> float:
-        """The least part of a peak's standard deviation over which its curvature shows."""
+        """The shortest span, in a peak's standard deviations, that resolves its curvature."""
         return float(np.sqrt(SPAN_SDS * self.sd))
 
     def is_like(self, other: "Noise") -> bool:
-        """Whether differences that suit one suit the other too."""
+        """Whether the two levels of noise are close enough for the same finite differences."""
         return max(self.sd, other.sd) <= 3 * min(self.sd, other.sd) + NEGLIGIBLE
 
 
@@ -85,7 +85,7 @@ def measure_noise(
     """The noise round a ``(d,)`` point, whose log density is ``height``.
 
     The ``(d,)`` widths guess each coordinate's standard deviation given the others. They may be far
-    too short, and are 0 for those that must stay. No move passes the ``(d,)`` longest.
+    too short, and are 0 for coordinates that must not move. No move exceeds ``longest`` ``(d,)``.
     """
     lengths = yield from _reach(point, height, widths, longest)
     # Mixed signs keep the line off any ridge, and its length is that of one axis's move.
@@ -151,12 +151,12 @@ def _noise_along(point: np.ndarray, reach: np.ndarray) -> Task[float]:
 
 
 def _uneven(count: int) -> np.ndarray:
-    """Well-spread numbers between -1 and 1, with which no ripple keeps in step."""
+    """Low-discrepancy numbers between -1 and 1, which cannot alias with a periodic ripple."""
     return 2 * (np.arange(1, count + 1) * golden_ratio % 1) - 1
 
 
 def _differences(places: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The sizes of the high differences of ``(n,)`` values, without those that meet a wall."""
+    """The absolute high-order differences of ``(n,)`` values, omitting any that meet a wall."""
     windows = sliding_window_view(np.argsort(places), ORDER + 1)
     gaps = places[windows, None] - places[windows][:, None, :]
     # The weights of a divided difference, scaled so that it varies as much as one value does.

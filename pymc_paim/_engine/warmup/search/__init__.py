@@ -1,1 +1,1 @@
-"""Find the modes."""
+"""This package finds the posterior's modes. `stages.find_modes` is its entry point."""

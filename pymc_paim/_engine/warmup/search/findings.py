@@ -1,4 +1,4 @@
-"""What the search hands over. Nothing else of it is read from outside."""
+"""These dataclasses hold the search's results, which are all that later stages read of it."""
 
 from dataclasses import dataclass, field
 
@@ -11,16 +11,16 @@ from pymc_paim._proposals.shapes import Shape
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """Where the search looked: the prior, times a cloud where that cannot be drawn from.
+    """The distribution of the first points: the prior, with a cloud for any undrawn coordinates.
 
     Attributes
     ----------
     sample : Evaluated
-        Draws from it that have positive density.
+        The draws that have positive density.
     cloud : Mixture or None
-        Stands in for the prior of the undrawn coordinates.
+        A wide distribution that replaces the prior of coordinates that cannot be drawn from it.
     centre, scale : ndarray, shape (d,)
-        Its median and spread.
+        The median and spread of the draws.
     """
 
     sample: Evaluated
@@ -39,20 +39,20 @@ class Modes:
     factors : ndarray, shape (p, d, d)
         Lower Cholesky factors of the covariances that their curvature implies.
     heights, log_masses : ndarray, shape (p,)
-        The log density at each, and the log of its mass were it Gaussian.
+        The log density at each mode, and the Laplace estimate of its log mass.
     smooth : ndarray of bool, shape (p,)
         Whether a climber converged there.
     matter : ndarray of bool, shape (p,)
-        Whether it could hold a noticeable part of the posterior.
+        Whether each mode could hold a noticeable part of the posterior.
     conclusive : bool
         Whether the modes that matter are separate, smooth peaks in every coordinate. If not, they
         may be points on a ridge, a wall or a funnel, which say little of where the mass is.
     symmetries : ndarray of int, shape (s, d)
-        Permutations, without the identity, for which ``x[permutation]`` is as dense as ``x``. The
-        images of the modes that matter are among the modes.
+        Permutations, without the identity, for which ``x[permutation]`` has the density of ``x``.
+        The permuted copies of the modes that matter are among the modes.
     periodic : ndarray of bool, shape (d,)
-        Logits of angles, whose likelihood goes on smoothly from one bound to the other. Each piece
-        of a mode that those bounds cut is a mode of its own.
+        The coordinates that are logits of angles, so that the likelihood joins up smoothly at their
+        bounds. Each piece of a mode that those bounds cut is a mode of its own.
     """
 
     centres: np.ndarray
@@ -77,12 +77,12 @@ class SearchRecord:
     ----------
     calls : int
     scattered : int
-        The draws from the reference that had positive density.
+        The number of draws from the reference that had positive density.
     climbs : int
     modes : int
-        Those that matter.
+        The number of modes that matter.
     rugged : int
-        The coordinates along which the likelihood has many narrow peaks.
+        The number of coordinates along which the likelihood has many narrow peaks.
     funnel : bool
         Whether the model is hierarchical, or a climb ran into the neck of a funnel.
     limited : bool
@@ -90,11 +90,11 @@ class SearchRecord:
     unfinished : bool
         Whether it ended while there were signs of further modes that could matter.
     constant : bool
-        Whether the model has a likelihood, and that had one value at every point.
+        Whether the model has a likelihood that took the same value at every point.
     noise : float
         The standard deviation of the log likelihood's noise near the best point.
     noisy : bool
-        Whether the likelihood is a random estimate, or as rough as one. It sets `Space.noisy`.
+        Whether the likelihood is a random estimate, or as noisy as one. It sets `Space.noisy`.
     """
 
     calls: int = 0

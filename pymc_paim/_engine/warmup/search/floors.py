@@ -1,4 +1,4 @@
-"""Recognise a finite number that a likelihood returns for "impossible", and level likelihoods."""
+"""Detect constant likelihoods, and *floors*: finite log likelihoods that stand for "impossible"."""
 
 from dataclasses import replace
 
@@ -7,14 +7,16 @@ import numpy as np
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import SKIPPED, Evaluated, Result, Task, translated
 
-# Values this far under the best are compared only roughly, because the model's other terms are
-# added to a floor. It is their depth that counts, so a constant term changes nothing.
+# Values this far below the best are compared only roughly, because the model's other terms are
+# added to a floor. Depth is measured from the best value, so a constant term changes nothing.
 DEEP = 5e8
-# Such values are equal if they differ by this part of their depth.
+# Values deeper than `DEEP` count as equal if they differ by less than this fraction of their depth.
 DEEP_PART = 1e-4
-# A value is a plateau if this part of the points have it, and at least so many.
-PLATEAU_PART, PLATEAU_POINTS = 0.01, 3
-# A plateau this far under the best value has no mass, however wide it is.
+# A log likelihood is a plateau only if at least this fraction of the points share it.
+PLATEAU_PART = 0.01
+# A plateau also needs at least this many points, however few were tried.
+PLATEAU_POINTS = 3
+# A plateau this far below the best value is a floor: it has no mass, however wide it is.
 FLOOR_DEPTH = 1000.0
 
 
@@ -60,7 +62,7 @@ def lowered(evaluated: Evaluated, floors: np.ndarray) -> Evaluated:
 
 
 def without_floors(task: Task[Result], floors: np.ndarray) -> Task[Result]:
-    """The same task, with its answers `lowered`."""
+    """Wrap a task so that every evaluation that it receives has been `lowered`."""
 
     def ask(points: np.ndarray) -> Task[Evaluated]:
         return lowered((yield points), floors)

@@ -1,4 +1,8 @@
-"""Visit the places where a known peak implies another: its blocks swapped, or across a seam."""
+"""Find the *images* of known peaks: further modes that a symmetry implies.
+
+An image is a peak with exchangeable coordinates permuted, as in label switching (see `swaps`), or
+the part of a peak that wraps round the bounds of an angle (see `seams`).
+"""
 
 import numpy as np
 
@@ -9,7 +13,7 @@ from pymc_paim._engine.warmup.search.search import IDLE_PART, PROMPTED_PART, Sea
 
 # Peaks whose heights are this close may be images of one another.
 TWIN_HEIGHTS = 0.1
-# The most inexact images of one peak that are climbed from.
+# Where a symmetry is only approximate, climbs start from at most this many images of each peak.
 MOST_NEAR_IMAGES = 4
 
 
@@ -32,10 +36,10 @@ class Images:
         self._wrapped: set[Peak] = set()
 
     def visit(self, everywhere: bool) -> Task[None]:
-        """Follow the best peak one step, or all the heavy ones and their images in turn."""
+        """Find the best peak's images or, with ``everywhere``, those of every heavy peak."""
         search, peaks = self._search, self._search.peaks
         orders = []
-        # Blocks and angles show only once their component has weight, so ask each better peak.
+        # A symmetry shows only once its component has weight, so test again at each better peak.
         if peaks.best.smooth and peaks.best.log_mass > self._tested_at + HEAVY:
             self._tested_at, orders = peaks.best.log_mass, self._suggestions()
             yield from self._find_angles()
@@ -63,7 +67,7 @@ class Images:
         return orders
 
     def _find_symmetries(self, orders: list[np.ndarray]) -> Task[None]:
-        """Test some permutations, and those that would turn the best peak into its equals."""
+        """Test ``orders``, and the permutations that map the best peak to equally high ones."""
         search, peaks = self._search, self._search.peaks
         best = peaks.best
         for peak in peaks.within(HEAVY):
@@ -83,12 +87,12 @@ class Images:
         return [order for order in orders if order.tobytes() not in known]
 
     def _climb_near_images(self, peaks: list[Peak]) -> Task[bool]:
-        """Labels with unequal priors, or with weights on a simplex, are nearly exchangeable."""
+        """Climb from swaps of nearly exchangeable labels, as with unequal priors or a simplex."""
         search = self._search
         orders = self._untried(swaps.suggest_swaps(search.space.names, partly=False))
         is_first = not self._swapped
         self._swapped.update(peaks)
-        if len(orders) > 2 * MOST_NEAR_IMAGES:  # hardly labels, so one peak has to show otherwise
+        if len(orders) > 2 * MOST_NEAR_IMAGES:  # too many to be labels, so try only one peak
             peaks = peaks[: int(is_first)]
         images = [swaps.permute(peak.centre, orders, search.bulk) for peak in peaks]
         counts = [min(len(points), MOST_NEAR_IMAGES) for points in images]
@@ -111,7 +115,7 @@ class Images:
         yield from self._climb(found, peaks, PROMPTED_PART)
 
     def _climb(self, images: list[Evaluated], peaks: list[Peak], part: float) -> Task[bool]:
-        """Climb from the images of each peak, with its shape."""
+        """Climb from the images of each peak, with that peak's shape as the first basis."""
         search, starts = self._search, Evaluated.join(images)
         bases = np.repeat(
             [search.basis_from(peak) for peak in peaks], list(map(len, images)), axis=0

@@ -1,4 +1,7 @@
-"""Send climbers from the scattered points, wave after wave, until they stop finding new peaks."""
+"""Run multistart BFGS from the scattered points, and basin hopping from the best peak.
+
+Climbers start in *waves*, which are evaluated together, until they stop finding new peaks.
+"""
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -10,34 +13,42 @@ from pymc_paim._engine.warmup.search.scatter import Scatter
 from pymc_paim._engine.warmup.search.search import CONFIRMING_PART, IDLE_PART, PROMPTED_PART, Search
 from pymc_paim._engine.warmup.search.survey import Survey
 
-# A wave has this many climbers times coordinates, within the bounds: each costs more with more.
-WAVE_SIZE, SMALLEST_WAVE, LARGEST_WAVE = 48, 3, 12
-# Climbs that must agree on a peak. Twice as many are made if they do not.
+# The number of climbers in a wave is this divided by the dimension, as a climb's cost grows too.
+WAVE_SIZE = 48
+# The usual size of a wave is at least this many climbers, however high the dimension.
+SMALLEST_WAVE = 3
+# The usual size of a wave is at most this many climbers, however low the dimension.
+LARGEST_WAVE = 12
+# At least this many climbs are made, and twice as many if they end on different peaks.
 FEWEST_CLIMBS = 4
-# Climbs for each notable peak, and for one more. Equal basins then leave one in 150 unvisited.
+# Climbs number this times (notable peaks + 1), which leaves one in 150 equal basins unvisited.
 CLIMBS_A_PEAK = 5
-# A mirror image is climbed from if its log density is within this of the peak's.
+# A peak with signs changed is climbed from if its log density is within this of the peak's own.
 MIRROR_MARGIN = 5.0
-# The survey sends so many more climbers for each notable peak beyond the first.
+# The survey starts this many extra climbers for each notable peak beyond the first.
 STRAYS_A_PEAK = 3
-# Where climbs are dear, waves end sooner: when so many calls have found nothing new.
+# Further waves stop when this many calls have found no notable peak, which limits costly climbs.
 PATIENCE = 6000
-# With held axes there can be a peak for every integer or step, so the waves are kept few.
+# With held axes, further waves stop at this many, as every integer or step can have its own peak.
 MOST_WAVES_IF_HELD = 3
-# An integer with no more values than this may choose between regimes.
+# An integer with at most this many values may select a regime, so each value gets its own climb.
 MOST_REGIMES = 16
-# Hops are made if there are this many optima, and as many climbs have ended far under the best.
+# Basin hopping needs at least this many optima, and as many climbs that ended far below the best.
 FEWEST_OPTIMA = 3
-# They are not made if more than this part of the climbs has come about as high as the best.
+# Basin hopping is skipped if more than this fraction of the climbs came about as high as the best.
 EASY_PART = 0.4
-# Where climbs are cheap, hops end after this many waves.
+# Basin hopping ends after this many waves, even if it has calls left.
 MOST_HOPPING_WAVES = 8
-# Climbers start among this part of the scattered points, the highest, within the bounds.
-HIGH_PART, FEWEST_HIGH, MOST_HIGH = 1 / 8, 100, 2000
+# Starting points are chosen from this top fraction of the scattered points, by log density.
+HIGH_PART = 1 / 8
+# Starting points are chosen from at least this many of the highest points, if there are so many.
+FEWEST_HIGH = 100
+# Starting points are chosen from at most this many of the highest points.
+MOST_HIGH = 2000
 
 
 class Multistart:
-    """The scattered points as places to climb from."""
+    """The climbs from the scattered points, and the queue of points that are still unused."""
 
     def __init__(self, search: Search, scatter: Scatter) -> None:
         self._search, self._scatter = search, scatter
@@ -68,7 +79,7 @@ class Multistart:
             yield from self._next(1 if search.limited else FEWEST_CLIMBS, part)
 
     def mirror(self) -> Task[None]:
-        """Try the best peak with each sign changed, and with all, which a few climbs can miss.
+        """Try the best peak with each sign changed, and with all, for modes that few climbs miss.
 
         A parameter that enters squared has two equal modes, and this finds the other for one call.
         """
@@ -86,7 +97,7 @@ class Multistart:
                 )
 
     def further(self) -> Task[None]:
-        """Go on while the climbs are too few for the number of notable peaks."""
+        """Start more waves while the climbs are too few for the number of notable peaks."""
         search, waves = self._search, 0
         while len(self._queue) and not search.is_crowded:
             count, lonely = len(search.peaks.notable), self._is_lonely
@@ -127,7 +138,7 @@ class Multistart:
 
     @property
     def _is_lonely(self) -> bool:
-        """Whether just one climb reached a notable peak, and others did not: it may have equals."""
+        """Whether climbs disagree and a notable peak was reached only once, so more may exist."""
         notable = self._search.peaks.notable
         return self._search.ends > 1 and any(peak.visits == 1 and not peak.bent for peak in notable)
 
@@ -140,7 +151,7 @@ class Multistart:
     def strays(self) -> Task[None]:
         """Climb from points that seem to lie in other basins."""
         search, found = self._search, self._scatter.found
-        # Rough axes blur the slopes that tell a stray, and each further peak makes more likely.
+        # Nonsmooth axes blur the survey's slopes, and each known peak makes further ones likelier.
         size = 2 * self._size if search.has_nonsmooth_axes else self._size // 2 + 1
         size += min(STRAYS_A_PEAK * len(search.peaks.notable[1:]), self._size + LARGEST_WAVE)
         matter = set(search.peaks.within(MARGIN))
@@ -171,7 +182,7 @@ def _rank(scatter: Scatter) -> np.ndarray:
 
 
 def _best_by_value(found: Evaluated, integer: np.ndarray) -> np.ndarray:
-    """The highest point for each value of each small integer, as a sharp regime's all lie low."""
+    """The best row for each value of each small integer, as a narrow regime's draws all lie low."""
     order = np.argsort(-found.log_density, kind="stable")
     rows: list[int] = []
     for column in found.points[order].T[integer]:

@@ -1,4 +1,9 @@
-"""Choose what to scan, and from where, until that stops finding peaks that could matter."""
+"""Schedule the scans, until they stop finding peaks that could matter.
+
+A *needle* is a narrow peak among the many hills of a rugged axis. A *fresh start* refits the model
+on a random hill and scans again (`Rounds.afresh`). It is a *return* if it reaches the hills of a
+known heavy peak, and a *miss* if not. Few returns suggest that a better peak could be missed too.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -14,43 +19,48 @@ from pymc_paim._engine.warmup.search.rounds import Rounds
 from pymc_paim._engine.warmup.search.scan import FIRST_POINTS
 from pymc_paim._engine.warmup.search.search import Search
 
-# Parts of an axis's prior left unresolved: one that calls for a close scan, and one that leaves the
-# search unfinished even then.
-HARMLESS_PART, UNRESOLVED_PART = 0.02, 0.4
-# The most points in a close scan.
+# A rugged axis gets a close scan if more than this fraction of its prior is unresolved.
+HARMLESS_PART = 0.02
+# The search is marked unfinished if more than this fraction of an axis's prior stays unresolved.
+UNRESOLVED_PART = 0.4
+# A close scan has at most this many points.
 CLOSE_SCAN = 32_000
-# Rugged axes are scanned until so many calls have found nothing new: the first times the squared
-# dimension, as there are more ways to hold the rest wrongly, within the bounds. The upper one grows
-# with each rugged axis beyond two, or it would buy too few rounds.
-PATIENCE, LEAST_PATIENCE, MOST_PATIENCE = 150, 5_000, 30_000
-# Fresh starts that seldom come back to a known heavy peak could miss a better one too. So each axis
-# needs a return. One with partners, of which a scan sees only a slice, needs the first number more
-# than it has had misses, or the second in all.
-SPARE_RETURNS, ENOUGH_RETURNS = 2, 4
-# They are waited for until this many times the upper bound on patience.
+# Scans stop after this many calls per squared dimension without a new peak (the *patience*), as
+# more dimensions give more ways to fix the other coordinates at the wrong values.
+PATIENCE = 150
+# The patience is at least this many calls.
+LEAST_PATIENCE = 5_000
+# The patience is at most this, plus as much per rugged axis beyond two, to pay for enough rounds.
+MOST_PATIENCE = 30_000
+# An axis with partners needs this many more returns than misses, as a scan sees only a slice.
+SPARE_RETURNS = 2
+# This many returns are enough for an axis with partners, however many misses it has had.
+ENOUGH_RETURNS = 4
+# While an axis lacks returns, the patience is this many times its usual upper bound.
 RETURN_PATIENCE = 2
-# A peak is new if its log mass is within the first of the best's, and it is so many of its widths
-# from the others along a rugged axis.
-GAIN, APART = 3.0, 2.0
-# The peaks on one hill through which the smooth axes are scanned.
+# A peak counts as a new find only if its log mass is within this of the best peak's.
+GAIN = 3.0
+# Two peaks are on different hills if they are over this many widths apart along a rugged axis.
+APART = 2.0
+# The other axes are scanned through at most this many peaks that share the same hills.
 VISITS_A_HILL = 3
-# A best peak with more rivals than this may be a fluke of the noise, and earns more patience.
+# Patience grows if more than this many peaks matter, as the best may then be a fluke of the data.
 FEW_RIVALS = 6
 
-# A round's base, its axes and its kind.
+# A plan holds the peak that a round starts from, the axes to scan, and the method that runs it.
 Plan = tuple[Peak, list[int], Callable[[Peak, list[int]], Task[None]]]
 
 
 @dataclass
 class SinceLastPeak:
-    """The time since a new peak was last found.
+    """The work done since a new peak was last found.
 
     Attributes
     ----------
     calls : int
-        Of the fresh starts and the close scans.
+        The calls spent on fresh starts and close scans.
     tries, returns : Counter
-        For each axis: the fresh starts, and those that came back to a heavy peak.
+        The number of fresh starts for each axis, and how many of them came back to a heavy peak.
     """
 
     calls: int = 0
@@ -64,7 +74,7 @@ class SinceLastPeak:
 
 
 class Needles:
-    """The order of a search's rounds of scans."""
+    """The scheduler that chooses each round of scans."""
 
     def __init__(self, search: Search, images: Images) -> None:
         self._search, self._images, self._rounds = search, images, Rounds(search)
@@ -89,7 +99,7 @@ class Needles:
             before, top = search.peaks.with_images()[0], search.peaks.best.log_mass
             yield from kind(base, axes)
             gains = [p for p in search.peaks.within(GAIN) if self._is_elsewhere(p, before)]
-            # A crowd of peaks may be noise with the signal still to come, but one more is no news.
+            # Once peaks outnumber the pool's members, only a new best peak counts as progress.
             if gains and (gains[0].log_mass > top or not search.is_crowded):
                 self._gain, self._since_last_peak = gains[0], SinceLastPeak()
             yield from self._images.visit(everywhere=False)
@@ -106,9 +116,9 @@ class Needles:
             self._thorough, self._thorough_at = [highest], peaks.best.log_mass
             self._visited.add(highest)
             return highest, smooth if is_near else axes, rounds.thoroughly
-        if gain is not None:  # for its aliases
+        if gain is not None:  # scan through the new peak to find its aliases
             return gain, rugged, rounds.through
-        # A fresh start often leaves all these peaks behind, so it comes before work on them.
+        # A fresh start often finds a far better peak, so it comes before work on the known ones.
         if untried := [axis for axis in rugged if not self._since_last_peak.tries[axis]]:
             return highest, untried[:1], self._start_afresh
         # On the right hill of a rugged axis, a climb may still have ended on a minor peak.
@@ -159,11 +169,11 @@ class Needles:
         since.returns[axis] += any(self._share_hills(old, new) for old in heavy for new in reached)
 
     def _share_hills(self, peak: Peak, other: Peak) -> bool:
-        """Whether two peaks lie on the same hill of every rugged axis, and there is one."""
+        """Whether there are rugged axes, and two peaks lie on the same hill of each."""
         axes = self._search.rugged
         return bool(axes and (abs(other.centre - peak.centre) <= APART * peak.widths)[axes].all())
 
     def _is_elsewhere(self, peak: Peak, others: list[Peak]) -> bool:
-        """Whether a peak is on other hills than all that are about as heavy."""
+        """Whether a peak is on different hills from all ``others`` of similar or greater mass."""
         rivals = [other for other in others if other.log_mass > peak.log_mass - GAIN]
         return bool(self._search.rugged) and not any(self._share_hills(peak, r) for r in rivals)

@@ -1,4 +1,9 @@
-"""The distinct local maxima that climbers have found."""
+"""Keep the distinct local maxima, or *peaks*, each with its Laplace approximation.
+
+A peak's *mass* is the Laplace estimate, and *heavier* means with more mass. A peak is *smooth* if a
+climber converged on it, *heavy* if it has at least 1% of the best peak's mass, and *notable* if it
+is both, which is a reason to look for more. A bent peak needs more mass to be notable.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,15 +18,17 @@ from pymc_paim._engine.warmup.optimise.noise import SILENCE, Noise
 from pymc_paim._proposals.ellipsoid_fit import lower_factor
 from pymc_paim._proposals.kernels import invert_lower, squared_distances
 
-# A peak is heavy if it has a hundredth of the mass of the heaviest.
+# A peak is heavy if its log mass is within this of the best peak's.
 HEAVY = np.log(100)
-# A ridge yields any number of bent peaks, so only those near the heaviest say that there are more.
+# A bent peak is notable only within this log mass of the best, as a ridge yields many such peaks.
 HEAVY_IF_BENT = 1.5
-# Two summits may be one peak if their heights are this close, and no dip of that depth parts them.
-SAME_HEIGHT, SHALLOWEST_VALLEY = 1.5, 0.05
-# Where the dip is looked for. Not at the midpoint: in a periodic density that can be a third peak.
+# Two summits may be the same peak if their log densities differ by less than this.
+SAME_HEIGHT = 1.5
+# Two summits are distinct peaks if the log density between them dips this far below the lower one.
+SHALLOWEST_VALLEY = 0.05
+# A dip is sought at these fractions of the way, as a periodic density can peak at the midpoint.
 BETWEEN = np.array([0.31, 0.57])
-# Peaks are measured from both sides if that takes no more than this part of the calls left.
+# Hessians use central differences if that takes less than this fraction of the remaining calls.
 BOTH_SIDES_PART = 0.1
 
 
@@ -34,15 +41,15 @@ class Peak:
     centre : ndarray, shape (d,)
     height : float
     columns : ndarray, shape (d, d)
-        A root of its covariance: the climber's basis, and then a column for each held axis.
+        A square root of its covariance: the climber's basis, and then a column for each held axis.
     ending : int
         How the climb to it ended.
     bent : bool
         True unless it has been measured, and found to be roughly Gaussian.
     visits : int
-        The climbs that ended on it or on one of its images.
+        The number of climbs that ended on it or on one of its images.
     noise : Noise
-        Of the log density round it.
+        The noise in the log density near the peak.
     """
 
     centre: np.ndarray
@@ -72,12 +79,12 @@ class Peak:
 
     @cached_property
     def log_mass(self) -> float:
-        """Were it Gaussian."""
+        """The Laplace estimate of the peak's log mass."""
         return float(self.height + np.log(np.sqrt(2 * np.pi) * np.diagonal(self.factor)).sum())
 
     @property
     def is_usable(self) -> bool:
-        """Whether its shape and the inverse of that can be squared."""
+        """Whether the covariance and its inverse can be computed without overflow."""
         if not (np.isfinite(self.columns).all() and np.isfinite(self.height)):
             return False
         return bool(np.diagonal(self.factor).min() > 1e-150 and np.abs(self.factor).max() < 1e150)
@@ -117,13 +124,13 @@ class Peaks:
 
     @property
     def best(self) -> Peak:
-        """The heaviest, and a smooth one unless none of those matters."""
+        """The heaviest smooth peak, or the heaviest of all if no smooth peak matters."""
         heaviest = max(self.found, key=lambda peak: peak.log_mass)
         rivals = [p for p in self.found if p.smooth and p.log_mass > heaviest.log_mass - MARGIN]
         return max(rivals, key=lambda peak: peak.log_mass, default=heaviest)
 
     def within(self, margin: float) -> list[Peak]:
-        """Those whose log mass is within a margin of the best's, or may be. The heaviest first."""
+        """The peaks within ``margin`` of the best log mass, allowing for noise, heaviest first."""
         if not self.found:
             return []
         best = self.best
@@ -138,11 +145,11 @@ class Peaks:
 
     @property
     def smooth(self) -> list[Peak]:
-        """Those at which a climber arrived, and their images."""
+        """The peaks at which a climber converged, and their images."""
         return [peak for peak in self.with_images()[0] if peak.smooth]
 
     def with_images(self) -> tuple[list[Peak], list[Peak]]:
-        """All peaks and the images of those that matter, and for each the peak that was found."""
+        """All peaks and the images of those that matter, and a matching list of their originals."""
         pairs = [(peak, peak) for peak in self.found]
         pairs += [(image, peak) for peak in self.within(MARGIN) for image in self._images_of(peak)]
         return [image for image, _ in pairs], [peak for _, peak in pairs]
@@ -206,7 +213,7 @@ class Peaks:
         return self._images[peak]
 
     def _join_twins(self, new: list[Peak]) -> Task[None]:
-        """Drop each new peak that no valley parts from its nearest equal.
+        """Merge each new peak into the nearest of similar height, unless a valley separates them.
 
         Climbers stop a little short, and their rough bases can make one peak look like two.
         """

@@ -1,7 +1,9 @@
-"""Profile the log density along one coordinate (Bates and Watts 1988).
+"""Profile the log density along one coordinate, as for a profile likelihood (Bates and Watts 1988).
 
-That coordinate goes out in steps, and the others climb back to the ridge after each. This leads
-along a bent valley in which a climber stalls, and into thin arms that hold mass.
+That coordinate moves in steps, and the others are optimised again after each. This follows a curved
+ridge on which a climber stalls, and thin arms that hold mass. Each step gives a *station*: the
+Laplace approximation of the cross-section there. The *gap* is how far below the station's log
+density its predicted position was.
 """
 
 from dataclasses import dataclass, replace
@@ -19,27 +21,27 @@ from pymc_paim._proposals.maps.tube import gaussian_of, section_of
 
 # A profile ends where the log mass of its cross-section has fallen by this much.
 FALL = 9.0
-# It also ends this far under the highest point of any profile.
+# A profile also ends where its log density is this far below the highest point of any profile.
 HOPELESS = 40.0
-# One that has fallen by less than this at an end was cut short.
+# A profile counts as cut short if its log mass has fallen by less than this at either end.
 LEAST_FALL = 2.0
-# The most stations on one side of a peak.
+# A profile has at most this many stations on each side of the peak.
 MOST_STATIONS = 150
-# The first step, in standard deviations of the peak.
+# The first step is this many standard deviations of the peak.
 FIRST_STEP = 0.3
-# The next station is guessed from a polynomial through so many of the last ones.
+# The next station is predicted by a polynomial through this many of the latest ones.
 ORDER = 4
-# Steps are sized so that the guess lands this far under the ridge. A spline errs far less.
+# Steps are sized to give a gap of about this much, as a spline through the stations errs far less.
 USUAL_GAP = 10.0
-# A step whose guess lands this far under it is made again, a third as long.
+# A step whose gap is larger than this is tried again at a third of the length.
 LARGEST_GAP = 200.0
-# A profile ends if its step shrinks to this part of the first, as at a wall or where it turns back.
+# A profile ends if its step shrinks to this fraction of the initial one, as at a wall or a fold.
 SHORTEST_STEP = 1e-3
-# The longest step, as a part of the prior's spread.
+# A step is at most this fraction of a stride, which near the prior's centre is its spread.
 LONGEST_STEP = 0.4
 # Steps are shortened if they change the log mass by more than this.
 LARGEST_CHANGE = 1.5
-# A guess that lands no further than this under the ridge needs only one Newton step.
+# A prediction whose gap is smaller than this needs only one Newton step.
 SMALL_GAP = 2.0
 
 
@@ -63,7 +65,7 @@ class Profile:
 
     @property
     def log_mass(self) -> float:
-        """The Laplace estimate of the whole ridge's."""
+        """The log mass of the whole ridge, from the stations' Laplace estimates."""
         return float(np.logaddexp.reduce(self._log_parts))
 
     @property
@@ -89,9 +91,9 @@ class Profiler:
     search : Search
     peak : Peak
     height : float
-        The greatest that any of the profiles has reached.
+        The greatest log density that any of the profiles has reached.
     part : float
-        The part of a budget up to which they may go on.
+        The fraction of the budget up to which the profiles may go on.
     """
 
     search: Search
@@ -118,7 +120,7 @@ class Profiler:
     def _walk(
         self, axis: int, first: Station, slopes: np.ndarray, step: float
     ) -> Task[list[Station]]:
-        """The stations on one side. ``slopes`` are those of the first one's section."""
+        """The stations on one side. ``slopes`` is the derivative of ``first.section``."""
         stations, shortest, bulk = [first], SHORTEST_STEP * abs(step), self.search.bulk
         gap = 0.0
         while abs(step) > shortest and not self._has_ended(stations):
@@ -134,7 +136,7 @@ class Profiler:
                 step /= 3
                 continue
             stations.append(found)
-            # The guess errs with this power of the step, and the gap with the square of that.
+            # The guess's error grows as step**ORDER, and the gap as the square of that error.
             excess = max(gap / USUAL_GAP, 0) ** (1 / (2 * ORDER))
             excess = max(excess, abs(found.log_mass - last.log_mass) / LARGEST_CHANGE)
             longest = LONGEST_STEP * bulk.strides(found.point)[axis]
@@ -149,9 +151,9 @@ class Profiler:
     def _station(
         self, axis: int, guess: np.ndarray, factor: np.ndarray, last_gap: float
     ) -> Task[tuple[Station | None, float]]:
-        """The top of the cross-section through a ``(d,)`` guess, and how far under it that was.
+        """The station of the cross-section through a ``(d,)`` guess, and the guess's gap.
 
-        ``last_gap`` is how far under its top the guess for the station before was.
+        ``last_gap`` is the gap at the previous station.
         """
         free, basis = np.arange(len(guess)) != axis, np.insert(factor, axis, 0, axis=0)
         if not (np.isfinite(guess).all() and np.isfinite(basis).all()):

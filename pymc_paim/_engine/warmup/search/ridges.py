@@ -1,4 +1,9 @@
-"""Decide whether the best peak lies on a ridge, and make members that follow it."""
+"""Decide whether the best peak lies on a ridge, and build pool members from its profiles.
+
+A coordinate's *sloppiness* is its marginal standard deviation over its conditional one, and a ridge
+is *thin* if that is large. An *arm* is a non-Gaussian tail along a weakly identified coordinate. A
+*shell* is a ridge that curves in several directions, like the surface of a sphere.
+"""
 
 import numpy as np
 
@@ -12,33 +17,33 @@ from pymc_paim._proposals.bent_fit import member_through
 from pymc_paim._proposals.maps.tube import Tube
 from pymc_paim._proposals.shapes import Shape
 
-# Above this dimension the profiles cost more than all the rest of a search.
+# No profiles are made above this dimension, where they cost more than all the rest of a search.
 MOST_DIMENSIONS = 8
-# No tube can fit a shell. One shows itself by more peaks that matter than this.
+# More peaks that matter than this are a sign of a shell, which no tube can fit.
 MOST_PEAKS = 7
-# On a shell, a peak's second longest axis is also at least this part of its longest.
+# On a shell, a peak's second longest axis is also at least this fraction of its longest.
 ROUND = 0.2
-# A bent peak lies on a ridge if a coordinate is this many times as wide as it is given the others.
+# A bent peak lies on a thin ridge if a coordinate's sloppiness is above this.
 SLOPPY = 4.0
-# If the peak looks Gaussian it takes this many times, as a climber can stall in so thin a valley.
+# A peak that looks Gaussian needs this sloppiness instead, as a climber can stall on such a ridge.
 VERY_SLOPPY = 30.0
-# The widest so many of those coordinates get a profile at first, as more may trace the same ridge.
+# At first this many sloppy coordinates, or arms, are profiled, as more may trace the same ridge.
 PROFILES = 3
-# A coordinate whose width is this part of its prior's is weakly identified, and may have an arm.
+# A coordinate wider than this fraction of its prior is weakly identified, and may have an arm.
 WIDE = 0.25
-# That is suspected if the density falls this many times too far along the peak's regression line.
+# An arm is suspected if the log density falls this many times too far along the regression line.
 MISFIT = 1.5
-# A thin ridge is followed only if this many calls for each squared dimension can be spared.
+# A thin ridge is followed only if this many calls per squared dimension can be spared.
 THIN_CALLS_A_PAIR = 100
-# The profile of a weakly identified coordinate takes about this many.
+# The profile of a weakly identified coordinate takes about this many calls per squared dimension.
 WIDE_CALLS_A_PAIR = 16
-# Two profiles along one ridge agree on its log mass to within this.
+# Two profiles are taken to trace the same ridge if their log masses agree to within this.
 SAME_MASS = 0.2
 # A profile that holds this much less log mass than another has missed a part of the ridge.
 LOST_MASS = 0.5
-# If the peak lies in this part of its own profile's tail, the search moves to the middle.
+# If the peak lies in a tail of its profile with less than this mass, a climb starts at the median.
 TAIL = 0.02
-# It moves at most so many times.
+# Profiles are made through at most this many successively better peaks.
 MOST_ROUNDS = 4
 
 
@@ -56,7 +61,7 @@ def follow_ridges(search: Search) -> Task[list[Shape]]:
 
 
 def _whole_profiles(search: Search) -> Task[list[Profile]]:
-    """Those that hold the most mass, heaviest first. On the way they may lead to a better peak."""
+    """The complete profiles with the most mass, heaviest first. This may find a better peak."""
     if search.noise.sd or not 1 < search.space.dimension <= MOST_DIMENSIONS:
         return []
     for _ in range(MOST_ROUNDS):
@@ -93,7 +98,7 @@ def _through(search: Search, peak: Peak) -> Task[list[Profile]]:
 
 
 def _suspected_of_arms(search: Search, peak: Peak, axes: np.ndarray) -> Task[np.ndarray]:
-    """Those of some axes along which the peak is clearly not Gaussian, as far as calls allow."""
+    """The ``axes`` along which the peak is clearly not Gaussian, as many as the calls allow."""
     room = int(search.calls_left(PROMPTED_PART) / WIDE_CALLS_A_PAIR / len(peak.centre) ** 2)
     if not len(axes) or room < 1:
         return axes[:0]
@@ -118,7 +123,7 @@ def _tube(profile: Profile) -> Shape:
 
 
 def _heaviest_first(profiles: list[Profile]) -> list[Profile]:
-    """Without those that are too short for a spline."""
+    """Sort profiles by mass, and drop any that are too short for a spline."""
     return sorted((p for p in profiles if len(p.points) > ORDER), key=lambda p: -p.log_mass)
 
 
@@ -131,7 +136,7 @@ def _agree(profiles: list[Profile]) -> bool:
 
 
 def _sloppiness(peak: Peak) -> np.ndarray:
-    """Each coordinate's standard deviation, over that given all the others."""
+    """Each coordinate's marginal standard deviation, divided by its conditional one."""
     return peak.widths * np.linalg.norm(peak.whitener, axis=0)
 
 

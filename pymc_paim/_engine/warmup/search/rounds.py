@@ -1,4 +1,8 @@
-"""The kinds of round: each scans or redraws some axes from a peak, and climbs from what it sees."""
+"""Run the *rounds* of scans: each scans or redraws some axes of a peak, and climbs from the leads.
+
+A *block* is a set of axes that are redrawn from the prior together. A rugged axis's *partners* are
+the other axes with several hills, which may have to be right at the same time as it is.
+"""
 
 import numpy as np
 
@@ -8,30 +12,37 @@ from pymc_paim._engine.warmup.search.peaks import Peak
 from pymc_paim._engine.warmup.search.scan import LEVEL, Leads, Line, adjust, follow, redraw, scan
 from pymc_paim._engine.warmup.search.search import IDLE_PART, PROMPTED_PART, SUSPECTING_PART, Search
 
-# The most points on a usual line. A hill takes about five.
+# An ordinary scan has at most this many points, of which a hill takes about five.
 QUICK_SCAN = 8_000
-# The leads taken from a rugged line, from a block, and from all smooth lines together.
-LEADS, BLOCK_LEADS, SMOOTH_LEADS = 6, 3, 4
-# The more hills a line has, the more stand out by chance. So its climbs may cost this part of its
-# calls, and be up to so many.
-CLIMBING_PART, MOST_LEADS = 0.3, 24
+# This many leads are taken from a line, or more if the scan was long.
+LEADS = 6
+# This many leads are taken from the redraws of a rugged axis with its partners.
+BLOCK_LEADS = 3
+# At most this many leads are kept from all the lines that are not rugged, taken together.
+SMOOTH_LEADS = 4
+# A line's climbs may cost this fraction of its calls, as more hills stand out by chance among many.
+CLIMBING_PART = 0.3
+# At most this many leads are taken from a line, however long the scan.
+MOST_LEADS = 24
 # More distinct peaks than this among the first climbs suggest a rugged axis.
 FEW_ENDS = 3
-# An axis with this many hills may place a signal together with a rugged one, as a phase does.
+# An axis with this many hills is a partner: like a phase, it may help to place a signal.
 PARTNER_HILLS = 4
-# How many partners are redrawn with it: one of these, at random.
+# The number of partners that are redrawn with a rugged axis is chosen at random from these.
 PARTNERS = 1, 1, 2
-# The draws for such a block, and for that of all axes along which the likelihood is level.
-BLOCK_DRAWS, LEVEL_DRAWS = 2000, 1000
+# A block of a rugged axis and its partners is redrawn this many times.
+BLOCK_DRAWS = 2000
+# The block of all axes along which the likelihood is level is redrawn this many times.
+LEVEL_DRAWS = 1000
 
 
 class Rounds:
-    """Rounds, and what they have shown of the axes. They keep `Search.rugged` up to date.
+    """The kinds of round, and what they have learnt about each axis. They update `Search.rugged`.
 
     Attributes
     ----------
     unresolved : dict
-        For each rugged axis, the least part of its prior that a scan has left unresolved.
+        For each rugged axis, the smallest fraction of its prior that a scan has left unresolved.
     hilly : set of int
         The axes that have shown a hill besides the one that they were scanned through.
     """
@@ -45,7 +56,7 @@ class Rounds:
 
     @property
     def part(self) -> float:
-        """Of a budget, up to which rounds may go on."""
+        """The fraction of the budget up to which rounds may go on."""
         if self._search.rugged:
             return PROMPTED_PART
         return SUSPECTING_PART if self._search.ends > FEW_ENDS else IDLE_PART
@@ -60,7 +71,7 @@ class Rounds:
         yield from self._climb(base, (yield from self._follow(lines)))
 
     def thoroughly(self, base: Peak, axes: list[int]) -> Task[None]:
-        """`through`, and look again, and all at once, at the axes along which nothing changes."""
+        """Like `through`, but also rescan the level axes, and redraw them as a block."""
         search, point, draws = self._search, base.centre.copy(), self._scaled(LEVEL_DRAWS)
         lines = yield from self._scan(dict.fromkeys(axes, base.centre))
         self._bumpy = [line.axis for line in lines if len(line.hills) >= PARTNER_HILLS]
@@ -71,7 +82,7 @@ class Rounds:
             lines += yield from self._scan(dict.fromkeys(level, point))
             level = [line.axis for line in lines[len(axes) :] if line.is_level]
         leads = yield from self._follow(lines)
-        if (parents := search.space.parents) is not None:  # those act through their children
+        if (parents := search.space.parents) is not None:  # parents act only through their children
             level = [axis for axis in level if not parents[:, axis].any()]
         if len(level) > 1 and search.affords(draws, IDLE_PART):
             lead = yield from redraw(self._rng, point, level, search.bulk, draws, 1)
@@ -81,10 +92,10 @@ class Rounds:
         yield from self._climb(base, leads)
 
     def afresh(self, base: Peak, axis: int) -> Task[None]:
-        """Scan a rugged axis with its component made to fit noise, and redraw it with partners.
+        """Refit the model on a random hill of a rugged axis, scan it, and redraw it with partners.
 
-        Fitted at a hill of no account, a component is small, and has a new phase and a usual shape.
-        The rest of the model no longer leans on it. Any signal that is left then stands out.
+        Fitted at an arbitrary hill, the axis's component is small, with a new phase and a typical
+        shape. The rest of the model no longer relies on it, so any remaining signal stands out.
         """
         search, draws = self._search, self._scaled(BLOCK_DRAWS)
         lines = yield from self._scan({axis: (yield from self._refit_elsewhere(base, axis))})
@@ -93,7 +104,7 @@ class Rounds:
         leads = yield from self._follow(lines)
         if (
             not lines[-1].is_rugged and len(search.rugged) > 1
-        ):  # it was so only through poorer peaks
+        ):  # the axis was rugged only through poorer peaks
             del self.unresolved[axis]
             search.rugged = sorted(self.unresolved)
         elif (partners := self.partners(axis)) and search.affords(draws, IDLE_PART):
@@ -113,7 +124,7 @@ class Rounds:
         start = yield point[None]
         if start.log_density[0] == -np.inf:
             return base.centre
-        # Slopes alone would keep the phase, and hide the misfit in an extreme shape.
+        # Gradient steps alone would keep the phase, and hide the misfit in an extreme shape.
         start = yield from adjust(self._rng, start, free, search.bulk)
         basis, terrain = np.diag(base.widths)[:, free], search.open_terrain(free)
         return (yield from climb(start.points, start.log_density, basis, terrain)).points[0]

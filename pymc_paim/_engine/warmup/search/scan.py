@@ -1,7 +1,10 @@
-"""Hold a good point, and try one or a few of its coordinates all over their prior.
+"""Scan the likelihood along one coordinate, over its whole prior, with the others fixed.
 
 A weak signal shows only when the rest of the model already fits, so draws from the whole prior
-cannot find it. A scan along one axis can, and it costs little where the likelihood is smooth.
+cannot find it. A scan can, and its adaptive grid costs little where the likelihood is smooth.
+
+A *hill* is a local maximum on the scanned line, and an axis with many hills is *rugged*. A *lead*
+is a point that a scan suggests as the start of a climb.
 """
 
 from dataclasses import dataclass
@@ -16,31 +19,41 @@ from pymc_paim._engine.tasks import Evaluated, Task
 from pymc_paim._engine.warmup.optimise.bulk import Bulk
 from pymc_paim._engine.warmup.optimise.noise import SILENCE, Noise
 
+# A scan begins with this many points, one in each of as many equally probable parts of the prior.
 FIRST_POINTS = 24
-# Points are added wherever the likelihood turns at more than this part of so many neighbours.
+# The grid is refined where the likelihood changes direction at over this fraction of nearby points.
 # Independent values turn at two thirds of the points, and a resolved wave at under half.
-UNRESOLVED, WINDOW = 0.45, 12
-# They are also added in a gap that is this many times as wide as those round it.
+UNRESOLVED = 0.45
+# The fraction of turning points is taken over a window of this many neighbours.
+WINDOW = 12
+# A gap is also split if it is this many times as wide as the median gap near it.
 HOLE = 2.5
-# On a rugged line, no gap is wider than this part of the prior.
+# On a line with many turns, a wary scan leaves no gap wider than this fraction of the prior.
 WIDEST_GAP = 1 / 200
-# A smaller change of the log likelihood makes no hill, even if there is no noise.
+# A change of the log likelihood smaller than this makes no hill, even if there is no noise.
 RIPPLE = 0.01
-# A solver's error grows with the misfit, so nor does one under this part of the depth where it is.
+# A hill must exceed this fraction of its depth below the top, as solver error grows with misfit.
 RIPPLE_PART = 1e-3
-# That of a random estimate can be as large as the misfit itself.
+# This replaces `RIPPLE_PART` for a random estimate, whose error can be as large as the misfit.
 RANDOM_RIPPLE_PART = 0.5
-# The likelihood is level where it changes by less than the first. A plateau is a level stretch
-# with this part of the prior, and its edge is where the likelihood has fallen by up to the third.
-LEVEL, PLATEAU_PART, EDGE_DROP = 0.5, 0.25, 5.0
-# An axis is rugged if a scan finds more hills than a few modes would explain.
+# The log likelihood counts as level where it changes by less than this.
+LEVEL = 0.5
+# A line's origin is on a plateau if more than this fraction of its points are level with it.
+PLATEAU_PART = 0.25
+# A plateau's edge is the lowest point of the line that is less than this far below the plateau.
+EDGE_DROP = 5.0
+# An axis is rugged if a scan finds more than this many hills, which a few modes would not explain.
 MOST_HILLS = 12
-# The extremes that are located more closely, for each one that is kept, and the halvings for that.
-SHORTLIST, HALVINGS = 6, 2
-# The points over which the background is taken: some fifteen hills.
+# For each lead that is wanted, this many maxima or minima are located more precisely.
+SHORTLIST = 6
+# A maximum or minimum is located by halving the spacing round it this many times.
+HALVINGS = 2
+# The background is a running median over this many points, which is some fifteen hills.
 BACKGROUND = 61
-# The values that `adjust` tries for each coordinate, and the most changes that it combines.
-VALUES, MOST_CHANGES = 6, 3
+# `adjust` tries this many values of each coordinate.
+VALUES = 6
+# `adjust` combines changes to at most this many coordinates.
+MOST_CHANGES = 3
 
 
 @dataclass(eq=False)
@@ -81,7 +94,7 @@ class Line:
     hills : ndarray of int
         The rows of the local maxima, the highest first, without the origin's own.
     unresolved : float
-        The part of the prior in which there are more hills than the points could show.
+        The fraction of the prior in which there are more hills than the points could show.
     noise : Noise
     """
 
@@ -115,7 +128,7 @@ class Line:
 
     @property
     def edge(self) -> float:
-        """Where the coordinate begins to matter, if the origin is on a plateau, or else its own."""
+        """The coordinate at the edge of the origin's plateau, or at the origin if it has none."""
         drops = self.tried.log_likelihood[self.origin] - self.tried.log_likelihood
         level = np.abs(drops) < LEVEL + self.noise.margin
         on_plateau = level.mean() > PLATEAU_PART and not self.is_level
@@ -132,7 +145,7 @@ def scan(
     wary: bool = True,
     noise: Noise = SILENCE,
 ) -> Task[Line]:
-    """Follow one axis through a ``(d,)`` point as closely as it needs, in up to ``most`` calls.
+    """Scan one axis through a ``(d,)`` point as finely as it needs, in up to ``most`` calls.
 
     A ``wary`` scan takes more points to be sure that a few hills are not many.
     """
@@ -141,7 +154,7 @@ def scan(
     ends = bulk.at(axis, np.array([0.0, 1.0]))
     while len(gaps := _unresolved(tried, axis, noise, bulk, wary)) and len(tried) < most:
         gaps, places = rng.permutation(gaps)[: most - len(tried)], tried.points[:, axis]
-        # Not the midpoints, with which a wave could keep in step.
+        # Avoid the midpoints, as a regular grid could alias with a periodic likelihood.
         between = places[gaps] + rng.uniform(0.4, 0.6, len(gaps)) * np.diff(places)[gaps]
         tried = Evaluated.join([tried, (yield _along(base, axis, np.append(between, ends)))])
         tried, ends = tried[np.argsort(tried.points[:, axis], kind="stable")], ends[:0]
@@ -183,7 +196,7 @@ def follow(rng: np.random.Generator, line: Line, bulk: Bulk, count: int) -> Task
     highest = np.argsort(-closer.log_likelihood, kind="stable")[: (count + 1) // 2]
     kept = np.append(likeliest, np.setdiff1d(highest, likeliest))
     adjusted = yield from adjust(rng, closer[kept], np.arange(len(bulk.scale)) != axis, bulk)
-    # Half go by their score, and half by how high they have come.
+    # Half of the leads are chosen by their score, and half by their adjusted likelihood.
     ranks = np.where(np.arange(len(kept)) < count // 2, np.inf, adjusted.log_likelihood)
     best = np.argsort(-ranks, kind="stable")[:count]
     return Leads(adjusted[best], widths[rows[kept[best]]])
@@ -207,7 +220,7 @@ def adjust(
 ) -> Task[Evaluated]:
     """Improve points by trying each coordinate of a ``(d,)`` mask at a few values of its prior.
 
-    That turns a phase round, or lifts an amplitude off a plateau, neither of which slopes can do.
+    This can reverse a phase, or lift an amplitude off a plateau, which a gradient step cannot.
     """
     axes, (n, d) = np.flatnonzero(movable), starts.points.shape
     if not len(axes) or not n:
@@ -231,7 +244,7 @@ def _along(base: np.ndarray, axis: int, places: np.ndarray) -> np.ndarray:
 
 
 def _ripples(depths: np.ndarray, noise: Noise) -> np.ndarray:
-    """The largest changes that mean nothing, at ``(n,)`` depths under a line's top."""
+    """The largest changes that do not count as hills, at ``(n,)`` depths below a line's top."""
     part = RANDOM_RIPPLE_PART if noise.is_random else RIPPLE_PART
     return np.maximum(max(RIPPLE, noise.margin), part * depths)
 

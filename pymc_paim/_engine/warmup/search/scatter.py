@@ -1,4 +1,8 @@
-"""First points: draws from the prior, or from a wide cloud where it cannot be drawn from."""
+"""Evaluate the *scattered points*, the draws from the prior with which a search begins.
+
+A coordinate is *undrawn* if its prior cannot be drawn from, as when it is flat. Such coordinates
+come from the *cloud*, a mixture of two wide Student-t distributions round the initial point.
+"""
 
 from dataclasses import dataclass
 
@@ -18,18 +22,25 @@ from pymc_paim._engine.warmup.optimise.bulk import KNOTS, Bulk
 from pymc_paim._engine.warmup.search.floors import find_floors, is_constant, lowered
 from pymc_paim._proposals.mixture import Mixture
 
-# Enough points of positive density to go on with, and the fewest that show how they spread.
-ENOUGH, FEWEST = 200, 10
-# The most batches drawn to get enough, and to get any at all.
-MOST_BATCHES, MOST_BATCHES_IF_NONE = 4, 20
-# Draws from the prior cost no calls, so its bulk is always judged from this many.
+# No further batch is drawn once this many points, or a quarter of a batch, have positive density.
+ENOUGH = 200
+# A spread is estimated only from at least this many points.
+FEWEST = 10
+# At most this many batches are drawn if some points have positive density, but not enough.
+MOST_BATCHES = 4
+# At most this many batches are drawn if no informative point has been found.
+MOST_BATCHES_IF_NONE = 20
+# The bulk is judged from at least this many draws from the prior, as those cost no calls.
 FEWEST_DRAWS = 1000
-# The distances, in spreads, at which points are tried round one that is known.
-CLOSEST, FARTHEST = 1e-8, 1.5
-# Distances at which the density is tried, to find a coordinate's scale whatever its units.
+# If the draws miss the support, points are tried round known ones on scales from this many spreads.
+CLOSEST = 1e-8
+# The largest scale on which points are tried round known ones is this many spreads.
+FARTHEST = 1.5
+# The density is tried at these distances, to find a coordinate's scale whatever its units.
 LADDER = 10.0 ** np.arange(-12, 12.5, 0.5)
 # The cloud reaches past where the log density has fallen by this much.
 CLOUD_DROP = 4.0
+# One of these sentences ends the error message if no point has positive density.
 REASONS = {
     NOT_A_NUMBER: " At the initial point the likelihood gave NaN.",
     RAISED: " At the initial point the model raised an exception.",
@@ -46,9 +57,9 @@ class Scatter:
     ----------
     found : Evaluated
     starts : Evaluated
-        Those of the initial points that have positive density.
+        The initial points that have positive density.
     cloud : Mixture or None
-        Stands in for the prior of the undrawn coordinates.
+        The distribution that replaces the prior of the undrawn coordinates.
     bulk : Bulk
     floors : ndarray, shape (k, 2)
         Ranges of the log likelihood that stand for "impossible".
@@ -65,7 +76,7 @@ class Scatter:
 
 
 def scatter(rng: np.random.Generator, space: Space, n: int, most: float = np.inf) -> Task[Scatter]:
-    """Try ``n`` draws. If few are possible or all are level, go on to about ``most`` calls."""
+    """Evaluate ``n`` draws, and more (to about ``most``) if few are possible or all are equal."""
     starts = yield space.starts.copy()
     cloud = (yield from _make_cloud(space, starts[:1])) if space.undrawn.any() else None
     drawn = _draw(rng, space, cloud, max(n, FEWEST_DRAWS))
@@ -143,7 +154,7 @@ def _spread(points: np.ndarray, default: np.ndarray) -> np.ndarray:
 
 
 def _make_cloud(space: Space, start: Evaluated) -> Task[Mixture]:
-    """A cloud round the initial point that reaches past where the density falls below its own."""
+    """A cloud round the initial point, wide enough to reach where the density has fallen away."""
     axes = np.flatnonzero(space.undrawn).tolist()
     scales = np.diag((yield from together([_find_scale(start, axis) for axis in axes])))
     centre = start.points[0, space.undrawn]
@@ -160,7 +171,7 @@ def _find_scale(start: Evaluated, axis: int) -> Task[float]:
         return (yield points).log_density.reshape(2, -1).max(axis=0)
 
     level = start.log_density[0]
-    if level == -np.inf:  # there is nothing to lead the way
+    if level == -np.inf:  # the start is impossible, so try every distance
         everywhere = yield from heights(LADDER)
         reached = int(np.flatnonzero(everywhere > everywhere.max() - CLOUD_DROP).max(initial=-1))
     else:

@@ -1,4 +1,4 @@
-"""Angles written with bounds, which can cut one peak into several."""
+"""Detect bounded angles, and follow peaks across the *seam* where an angle's two bounds meet."""
 
 import numpy as np
 from scipy.special import expit, logit
@@ -6,18 +6,20 @@ from scipy.special import expit, logit
 from pymc_paim._engine.tasks import Evaluated, Task
 from pymc_paim._engine.warmup.search.peaks import Peak
 
-# Evenly spaced places on the two sides of a seam, as parts of the way between the bounds.
+# A seam is tested at these evenly spaced points on its two sides, as fractions of the interval.
 SEAM = 1e-3 * np.arange(-5, 6, 2) % 1
-# Across a smooth seam, third differences are under this part of the first differences.
+# A seam is smooth if third differences across it are under this fraction of the first differences.
 SMOOTH_SEAM = 0.05
-# A peak is followed across seams by this many draws, from so many times its width.
-WRAPPED_DRAWS, WRAPPED_WIDTH = 200, 2.0
-# Of those that land in one piece, so many are evaluated.
+# A peak is followed across seams with this many draws from its Laplace approximation.
+WRAPPED_DRAWS = 200
+# The draws that cross seams are spread this many times as wide as the peak.
+WRAPPED_WIDTH = 2.0
+# At most this many draws are evaluated in each piece of a peak that lies across a seam.
 DRAWS_A_PIECE = 8
 
 
 def find_periodic(point: np.ndarray, boxed: np.ndarray) -> Task[np.ndarray]:
-    """Those of a ``(d,)`` mask of logits whose likelihood goes on smoothly from bound to bound."""
+    """Which logits in the ``(d,)`` mask ``boxed`` have a likelihood that joins up at the bounds."""
     axes, periodic = np.flatnonzero(boxed), np.zeros(len(point), bool)
     if len(axes):
         points = np.tile(point, (len(axes), len(SEAM), 1))

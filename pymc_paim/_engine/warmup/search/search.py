@@ -1,4 +1,7 @@
-"""What all stages of a search share: the peaks so far, the way to new ones, and the calls left."""
+"""Hold the state that the search's stages share: the peaks, the calls left, and how to climb.
+
+A ``part`` is the fraction of the warm-up's budget of calls that may be spent before a stage stops.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -24,20 +27,25 @@ from pymc_paim._engine.warmup.search.slide import find_nonsmooth, slide_and_clim
 from pymc_paim._proposals.ellipsoid_fit import lower_factor
 from pymc_paim._proposals.shapes import Shape
 
-# The parts of a budget up to which the search may go on: to look for further modes on the off
-# chance; to make sure that its first is no mere local optimum; to learn why its climbs end apart;
-# and to reach that first one, or to follow signs of more.
-IDLE_PART, CONFIRMING_PART, SUSPECTING_PART, PROMPTED_PART = 0.25, 0.45, 0.6, 0.65
-# What has been begun may be finished up to this part. The rest is the fit's.
+# The search looks for further modes without any sign of them up to this fraction of the budget.
+IDLE_PART = 0.25
+# The search checks that its first mode is not a poor local optimum up to this fraction.
+CONFIRMING_PART = 0.45
+# The search scans to learn why its climbs end on different peaks up to this fraction.
+SUSPECTING_PART = 0.6
+# The search works to reach its first mode, or follows signs of more, up to this fraction.
+PROMPTED_PART = 0.65
+# Work already begun may be finished up to this fraction, which leaves the rest to fit the pool.
 LAST_PART = 0.75
-# The most calls of a search, whatever the budget: the first, again for each rugged axis, and the
-# second for each coordinate.
-MOST_CALLS, MOST_CALLS_A_COORDINATE = 60_000, 10_000
-# About what a climb from a draw of the prior costs, for each coordinate.
+# Whatever the budget, a search is limited to this many calls, and as many more per rugged axis.
+MOST_CALLS = 60_000
+# Each coordinate adds this many calls to the limit on a search.
+MOST_CALLS_A_COORDINATE = 10_000
+# A climb from a draw of the prior costs about this many calls per coordinate.
 CLIMB_CALLS = 25
-# Noise can fall as climbers rise, so they set out again up to this many times.
+# Noise can fall as climbers rise, so they are restarted up to this many times.
 MOST_RESTARTS = 4
-# Noise can shrink a climber's basis without end, so a width is at least this part of a stride.
+# Noise can shrink a climber's basis without end, so a width is at least this fraction of a stride.
 NARROWEST = 1e-12
 
 
@@ -51,7 +59,7 @@ class Search:
     space : Space
     bulk : Bulk
     held : ndarray of bool, shape (d,)
-        The axes that climbers do not move along: integers, and those that proved rough.
+        The axes that climbers do not move along: integers, and those that proved nonsmooth.
     rugged : list of int
         The axes that have shown many hills.
     peaks : Peaks
@@ -91,12 +99,12 @@ class Search:
 
     @property
     def ends(self) -> int:
-        """The distinct smooth peaks, however low."""
+        """The number of distinct smooth peaks, however low."""
         return sum(peak.smooth for peak in self.peaks.found)
 
     @property
     def has_nonsmooth_axes(self) -> bool:
-        """Whether axes are held that are no integers."""
+        """Whether any continuous axis is held."""
         return bool((self.held != self.space.integer).any())
 
     @property
@@ -106,7 +114,7 @@ class Search:
         return sum(p in notable for p in self.peaks.with_images()[1]) > self.warmup.most_members
 
     def calls_left(self, part: float) -> float:
-        """For a stage that may go on to this part of a budget."""
+        """The calls left for a stage that may run until this fraction of the budget is spent."""
         most: float = MOST_CALLS * (1 + len(self.rugged))
         most += MOST_CALLS_A_COORDINATE * self.space.dimension
         budget = np.inf if self.warmup.budget is None else self.warmup.budget
@@ -114,7 +122,7 @@ class Search:
         return min(most, part * budget) - self.calls
 
     def affords(self, calls: float, part: float) -> bool:
-        """Whether there is room for a stage. If not, that goes on the record."""
+        """Whether ``calls`` more fit in ``part``. If not, `limited` or `unfinished` may be set."""
         if calls <= self.calls_left(part):
             return True
         self.limited |= self.warmup.budget is not None
@@ -133,7 +141,7 @@ class Search:
         return basis
 
     def open_terrain(self, free: np.ndarray) -> Terrain:
-        """For climbers along a ``(d,)`` mask of axes that know of no peak and no budget."""
+        """A `Terrain` for a ``(d,)`` mask of free axes, with no known peaks and no budget."""
         return Terrain(self.bulk, free, noise=self.noise, abyss=abyss_under(self.level or 0.0))
 
     def climb_from(self, starts: Evaluated, bases: np.ndarray | None = None) -> Task[bool]:
@@ -182,7 +190,7 @@ class Search:
             yield from self._add(top, self._terrain())
 
     def _climb_on(self, top: Summits, terrain: Terrain) -> Task[Summits]:
-        """Set out afresh from summits whose heights noise has flattered, or the abyss blurred."""
+        """Restart climbs whose heights were inflated by noise, or compressed in the abyss."""
         heights = (yield top.points.copy()).log_density
         heights = np.where(heights > -np.inf, heights, top.heights)
         axes = np.diag(self.bulk.scale)[:, ~self.held]
@@ -195,7 +203,7 @@ class Search:
         yield from self.peaks.add(top, columns, self.bulk, calls, terrain.noise)
 
     def _are_doubtful(self, top: Summits) -> np.ndarray:
-        """Which summits may be the work of noise, which stops a climber or shrinks its basis."""
+        """Which summits may be artefacts of noise, which stops a climber or shrinks its basis."""
         masses = top.heights + np.linalg.slogdet(top.bases[:, ~self.held])[1]
         heaviest = np.fmax.reduce(masses, initial=sum(self._terrain().best))
         is_sound = (top.endings == ARRIVED) & (masses > heaviest - HEAVY)
@@ -204,7 +212,7 @@ class Search:
     def _louder_noise(self, top: Summits) -> Task[Noise | None]:
         """The noise at the highest of some summits, if it is louder than at the best.
 
-        A solver can be exact round one mode and rough round another.
+        A solver can be exact round one mode and noisy round another.
         """
         if not len(top.heights) or self.held.all():
             return None
@@ -213,14 +221,14 @@ class Search:
         noise = yield from self._noise_at_highest(top)
         if noise.sd > self.noise.sd and not noise.is_like(self.noise):
             return noise
-        # A light peak where all is quiet can stand above the climbers that noise has narrowed.
+        # A minor peak without noise can be higher than the climbers whose bases noise has shrunk.
         lower = (top.endings == NARROWED) & (top.endings[top.heights.argmax()] != NARROWED)
         return (yield from self._louder_noise(top[lower]))
 
     def _calibrate(self, top: Summits) -> Task[bool]:
-        """Measure the noise at the highest summit, if that is far above where it last was.
+        """Measure the noise at the highest summit, if that is far above the last measurement.
 
-        Returns whether the climbers had been told wrong, and must go on.
+        Returns whether the climbs assumed the wrong noise or abyss, and so must be restarted.
         """
         height, before = float(top.heights.max()), self._terrain()
         if self.held.all() or (self.level is not None and height < self.level + MARGIN):
@@ -232,13 +240,13 @@ class Search:
         row = int(top.heights.argmax())
         point, height = top.points[row], float(top.heights[row])
         strides, free, widths = self.bulk.strides(point), ~self.held, np.zeros(len(point))
-        # In units of the strides, so that the user's own do not decide what is singular.
+        # Work in units of the strides, so that the user's units do not decide what is singular.
         inverse = np.linalg.pinv(np.nan_to_num(top.bases[row] / strides[:, None])[free], rcond=0)
         widths[free] = strides[free] * np.fmax(1 / np.linalg.norm(inverse, axis=0), NARROWEST)
         return measure_noise(point, height, widths, strides)
 
     def _release(self) -> Task[None]:
-        """Free the rough axes if the best peak is smooth: only poorer places had walls."""
+        """Stop holding the nonsmooth axes if a climb along them converges at the best peak."""
         best, held = self.peaks.best, self.held
         self.held = self.space.integer.copy()
         terrain = replace(self.open_terrain(~self.held), calls_left=self._terrain().calls_left)
@@ -253,7 +261,7 @@ class Search:
 
     def _terrain(self) -> Terrain:
         free, smooth = ~self.held, self.peaks.smooth
-        # Climbers must leave enough to measure a peak, unless that would starve them.
+        # Reserve the calls to measure a peak, unless that would take half of those that are left.
         needed = curvature.cost(int(free.sum()))
         reserve = needed if needed < self.calls_left(LAST_PART) / 2 else 0
         terrain = replace(

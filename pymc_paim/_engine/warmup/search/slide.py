@@ -1,7 +1,8 @@
-"""Move climbers along single axes, where slopes mislead: integers, walls, kinks and steps.
+"""Search along single axes without derivatives, for integers, walls, kinks and steps.
 
 A climber that meets a wall jams there with its other coordinates far from their best. So such axes
-are *held* while it climbs, and searched by trying a ladder of distances.
+are *held*: BFGS leaves them fixed. In turn with BFGS, a *slide* moves each held axis to the best
+of a *ladder* of distances, which grow geometrically on both sides of the point.
 """
 
 import numpy as np
@@ -12,19 +13,28 @@ from pymc_paim._engine.warmup.optimise.bulk import Bulk
 from pymc_paim._engine.warmup.optimise.climb import JAMMED, Summits, Terrain, climb, probe
 from pymc_paim._engine.warmup.optimise.noise import SILENCE, Noise
 
-# Distances in units of the prior's spread: to tell a rough axis, to slide, and to leave the prior.
+# An axis is tested for smoothness at these distances, in units of the prior's spread.
 TESTS = 4.0 ** np.arange(-11, 1)
+# A slide tries these distances along a held axis, in units of the prior's spread.
 SLIDES = 2.0 ** np.arange(-10, 2)
+# `leave_prior` steps out to these distances from a peak, in units of the prior's spread.
 LEAPS = 2.0 ** np.arange(2, 15)
-MOST_SLIDES, SMALLEST_GAIN = 5, 0.3
-# A prior has heavy tails if one of so many draws lies this many spreads from its centre. No normal
-# draw does, and a dozen from a Student-t with four degrees of freedom.
-TAIL_DRAWS, FAR_DRAW = 4000, 5.5
-# Axes are tested if this part of the climbers jammed, at so many of the highest of them.
-JAMMED_PART, TESTED = 0.25, 4
-# A second difference of the log density that shows its shape.
+# Sliding and climbing alternate at most this many times.
+MOST_SLIDES = 5
+# A climber stops once sliding along all its held axes gains less log density than this.
+SMALLEST_GAIN = 0.3
+# A prior's tails are judged from this many draws.
+TAIL_DRAWS = 4000
+# A prior has heavy tails if a draw lies this many spreads from its centre. No normal draw does,
+# whereas about a dozen do from a Student-t with four degrees of freedom.
+FAR_DRAW = 5.5
+# Axes are tested for smoothness only if at least this fraction of the climbers jammed.
+JAMMED_PART = 0.25
+# The test for smoothness is made at this many of the highest jammed climbers.
+TESTED = 4
+# Smoothness is judged at the shortest distance where the second difference exceeds this.
 CLEAR_BEND = 0.05
-# And so many margins of noise more, so that the rung before it stands out from the noise too.
+# This many noise margins are added to `CLEAR_BEND`, so that the previous distance clears the noise.
 CLEAR_MARGINS = 16
 
 
@@ -38,7 +48,7 @@ def _ladder(points: np.ndarray, axis: int, distances: np.ndarray) -> Task[np.nda
 def find_nonsmooth(
     summits: Summits, scale: np.ndarray, held: np.ndarray, noise: Noise = SILENCE
 ) -> Task[np.ndarray]:
-    """The further axes along which the density is not smooth where climbers jammed, as a mask."""
+    """A mask of the free axes along which the density is not smooth where climbers jammed."""
     nonsmooth, jammed = np.zeros(len(scale), bool), np.flatnonzero(summits.endings == JAMMED)
     if len(jammed) < JAMMED_PART * len(summits.points):
         return nonsmooth
@@ -48,7 +58,7 @@ def find_nonsmooth(
         sides = yield from _ladder(summits.points[jammed], axis, scale[axis] * TESTS)
         bends = np.abs(2 * summits.heights[jammed, None] - sides.sum(axis=0))
         first = np.argmax(bends > CLEAR_BEND + CLEAR_MARGINS * noise.margin, axis=1)
-        # From one rung to the next a bend grows 16 times if smooth, and 4 times at a kink.
+        # With each distance the second difference grows 16 times if smooth, and 4 times at a kink.
         growth = bends[rows, first] / bends[rows, first - 1]
         odd = np.isinf(bends[rows, first]) | ((first > 0) & ((growth < 7) | (growth > 200)))
         nonsmooth[axis] = odd.mean() >= 0.5
@@ -59,7 +69,7 @@ def find_nonsmooth(
 
 
 def slide_and_climb(top: Summits, terrain: Terrain, integer: np.ndarray) -> Task[np.ndarray]:
-    """Take turns on the held axes and on the rest, and update ``top``.
+    """Alternate slides on the held axes with climbs on the rest, and update ``top`` in place.
 
     Returns columns ``(c, d, h)`` that are about a standard deviation long on the held axes.
     """
@@ -102,7 +112,7 @@ def leave_prior(
     Data that contradict a heavy-tailed prior make a second mode, beyond all the prior's draws.
     """
     scale, seen = bulk.scale, bulk.quantiles
-    if scattered < TAIL_DRAWS:  # they cost no calls
+    if scattered < TAIL_DRAWS:  # draws from the prior cost no calls
         seen = np.vstack([seen, space.draw_prior(rng, np.tile(peak, (TAIL_DRAWS - scattered, 1)))])
     heavy = (np.abs(seen - bulk.centre) > FAR_DRAW * scale).any(axis=0)
     heavy &= ~space.undrawn & ~space.integer

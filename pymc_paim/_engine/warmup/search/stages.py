@@ -1,4 +1,4 @@
-"""The order of the search's stages."""
+"""Run the stages of the search for modes in order, and collect their findings."""
 
 from collections.abc import Callable
 
@@ -21,14 +21,16 @@ from pymc_paim._engine.warmup.search.scatter import Scatter, scatter
 from pymc_paim._engine.warmup.search.search import IDLE_PART, LAST_PART, PROMPTED_PART, Search
 from pymc_paim._engine.warmup.search.slide import leave_prior
 
-# Scattered points by dimension. In few, even a narrow mode has a large basin. In many, doubling the
-# points hardly narrows the modes that they can find.
+# This table gives the number of scattered points by dimension. In few dimensions even a narrow mode
+# has a large basin, and in many, doubling the points hardly helps to find narrower modes.
 SCATTER = {1: 500, 2: 1000, 3: 2400, 5: 7000, 7: 5000, 12: 3000}
-# The part of a budget that they may use, and the fewest.
-SCATTER_PART, FEWEST_POINTS = 0.06, 8
-# Peaks are points on a ridge if they are bent, and more than this part were reached only once.
+# The scattered points may use this fraction of a budget of calls.
+SCATTER_PART = 0.06
+# At least this many points are scattered, however small the budget.
+FEWEST_POINTS = 8
+# Heavy peaks are taken for points on a ridge if over this fraction are bent and were reached once.
 LONELY_PART = 0.5
-# On published problems with many optima, it takes hops 3,000 to 5,000 calls to reach the best one.
+# Basin hopping gets this many calls, as it needs 3,000 to 5,000 on published multimodal problems.
 HOPPING_CALLS = 7000
 
 
@@ -40,7 +42,7 @@ def find_modes(
 ) -> Task[Findings]:
     """Scatter points and climb from them. ``show`` is given the findings after each stage.
 
-    ``review`` is a number of calls, and a task that is given the findings when they have been made.
+    ``review`` pairs a number of calls with a task that is run on the findings at that many calls.
     """
     d, budget = space.dimension, np.inf if warmup.budget is None else warmup.budget
     usual = int(warmup.effort * np.interp(d, list(SCATTER), list(SCATTER.values())))
@@ -112,7 +114,7 @@ def _explore(
     yield from multistart.hop(search.warmup.effort * HOPPING_CALLS)
     before = search.calls
     search.ridges = yield from follow_ridges(search)
-    # A ridge that was dear to follow, and that its profiles do not agree on, may be a false one.
+    # A ridge that took many calls to follow, and whose profiles disagree, may be a poor optimum.
     if len(search.ridges) < 2 and search.calls > before + HOPPING_CALLS:
         level = search.peaks.best.log_mass
         yield from multistart.hop(search.calls - before)

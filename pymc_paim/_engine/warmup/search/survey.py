@@ -1,8 +1,8 @@
-"""Find scattered points that lie on no known peak's flank.
+"""Find *strays*: scattered points that seem to lie outside the basins of all known peaks.
 
-At a prior draw's distance, a narrow mode's basin lies as low as everything else, so height cannot
-point at it. One more call can. On a known peak's flank, a nudge towards that peak closes about the
-same part of the gap everywhere; in another basin it loses height, or gains far more.
+Far from a narrow mode, its basin is as low as everything else, so height cannot reveal it. A
+*nudge*, a short step towards a known peak, can. On that peak's flank it closes about the same
+fraction of the gap in log density everywhere; in another basin it loses height, or gains far more.
 """
 
 from dataclasses import dataclass, field, replace
@@ -14,17 +14,24 @@ from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Evaluated, Task
 from pymc_paim._engine.warmup.search.peaks import Peak, distances
 
-# The part of the way to a peak that a nudge covers, and the part of the points that get one.
-NUDGE, NUDGED = 0.02, 0.3
+# A nudge covers this fraction of the way from a point to a peak.
+NUDGE = 0.02
+# This fraction of the scattered points is nudged.
+NUDGED = 0.3
+# On a Gaussian peak, a short nudge has this slope (see `Survey.slopes`).
 GAUSSIAN_SLOPE = 2.0
-# A longer nudge is made if that is needed to gain so many margins of noise.
+# With noise, a nudge is lengthened until its expected gain is this many noise margins.
 CLEAR_MARGINS = 8
-# But none is longer than this, or it would leave the basin that it is to show.
+# A nudge covers at most this fraction of the way, or it would leave the basin that it tests.
 LONGEST_NUDGE = 0.25
-# A slope is odd if it is this far from the usual one. Slopes always vary by the second.
-ODD, LEAST_SPREAD = 0.15, 0.03
-# For each climber, so many odd points are nudged towards up to so many further peaks.
-SHORTLIST, MOST_CHANCES = 6, 3
+# A slope is odd, and marks a possible stray, if it is this far from the median slope.
+ODD = 0.15
+# This is added to the slopes' spread when odd ones are ranked, as slopes always vary a little.
+LEAST_SPREAD = 0.03
+# For each stray that is wanted, this many odd points are nudged towards further peaks.
+SHORTLIST = 6
+# Odd points are nudged towards at most this many further peaks.
+MOST_CHANCES = 3
 
 
 @dataclass(eq=False)
@@ -34,8 +41,8 @@ class Survey:
     Attributes
     ----------
     slopes : ndarray, shape (n,)
-        The part of the gap in height that a nudge closed, over the part of the way that it went.
-        Of several, the most Gaussian. NaN if there is none, or a climber has started there.
+        The fraction of the gap in height that a nudge closed, over the fraction of the way it went.
+        The one nearest `GAUSSIAN_SLOPE` is kept. NaN if never nudged, or already climbed from.
     compared : dict of ndarray of bool, shape (n,)
         For each peak, the points that have been nudged towards it.
     """

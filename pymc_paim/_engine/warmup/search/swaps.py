@@ -1,6 +1,6 @@
-"""Permutations of the coordinates that may leave the density as it is.
+"""Find permutations of the coordinates that leave the density unchanged, as in label switching.
 
-Names and shapes only suggest them. The density decides.
+Names, shapes and priors only suggest a permutation (an ``order``). Calls to the model verify it.
 """
 
 import re
@@ -14,28 +14,30 @@ from pymc_paim._engine.tasks import Task
 from pymc_paim._engine.warmup.optimise.bulk import Bulk
 from pymc_paim._engine.warmup.search.peaks import Peak, lie_on
 
-# All the orders of six blocks. No pool has members for more.
+# The symmetry group is cut off at this size, the orders of six blocks, as no pool could hold more.
 MOST_SYMMETRIES = 720
 # With up to this many variables that have the same labels, every subset of them is tried.
 MOST_SUBSETS_OF = 4
-# Two log densities are equal if they differ by this much more than their noise explains.
+# Two log densities are equal if they differ by at most this much more than their noise explains.
 EQUAL = 5e-3
-# With a wider margin of noise than this, unlike densities would pass for equal.
+# No symmetry is accepted with a noise margin above this, as unlike densities would pass for equal.
 WIDEST_MARGIN = 2.0
 # Priors may be the same if the logs of their estimated spreads differ by less than this.
 ALIKE = 0.4
-# In matching coordinates, a factor of e in width counts as this part of a spread in place.
+# In matching coordinates, a factor of e in width costs as much as a shift of this many spreads.
 WIDTH_WEIGHT = 0.1
 # With up to this many scalar variables, each pair is tried, at one call for a pair.
 MOST_SCALARS = 20
-# The longest vector in which blocks are looked for, and the most blocks in it.
-LONGEST_VECTOR, MOST_BLOCKS = 32, 6
+# Exchangeable blocks are looked for only in vectors of at most this length.
+LONGEST_VECTOR = 32
+# At most this many blocks are assumed to be interleaved in one vector.
+MOST_BLOCKS = 6
 
 
 def suggest_swaps(names: list[str], partly: bool = True) -> list[np.ndarray]:
     """Permutations that swap two labels: indices of arrays, or the ends of ``mu1`` and ``mu2``.
 
-    With ``partly``, also those that do so in only some of the variables that have the labels.
+    With ``partly``, it also suggests swaps in only some of the variables that have the labels.
     """
     families: dict[tuple[str, ...], dict[str, int]] = defaultdict(dict)
     for axis, name in enumerate(names):
@@ -82,7 +84,7 @@ def suggest_pairs(scalars: list[int], bulk: Bulk) -> list[np.ndarray]:
 def suggest_within(vector: np.ndarray, d: int) -> list[np.ndarray]:
     """Permutations of ``d`` coordinates that swap two blocks among the indices of one vector.
 
-    A black box takes its components one after another, or all amplitudes and then all periods.
+    A vector may list its components one after another, or all amplitudes and then all periods.
     """
     n, pairs = len(vector), []
     for start in range(n if n <= LONGEST_VECTOR else 0):
@@ -105,13 +107,13 @@ def match(first: Peak, second: Peak, bulk: Bulk) -> np.ndarray:
     widths = [peak.widths / bulk.scale for peak in (first, second)]
     unlike = np.abs(np.log(widths[1][:, None] / widths[0]))
     costs = np.abs(new[:, None] - old) + WIDTH_WEIGHT * unlike
-    # A coordinate that is as it was needs no estimate of its prior.
+    # A coordinate that has not moved matches itself at no cost.
     costs[np.diag_indices(len(old))] *= np.abs(new - old) > widths[0]
     return linear_sum_assignment(costs)[1]
 
 
 def permute(point: np.ndarray, orders: list[np.ndarray], bulk: Bulk) -> np.ndarray:
-    """Images ``(s, d)`` of a point. Between unlike priors, a value keeps its place in the prior."""
+    """Images ``(s, d)`` of a point. A value that moves to an unlike prior keeps its z-score."""
     table = np.array(orders, int).reshape(-1, len(point))
     alike = _are_alike(table, bulk)
     placed = bulk.centre + bulk.scale * ((point - bulk.centre) / bulk.scale)[table]
@@ -128,7 +130,7 @@ def _are_alike(orders: np.ndarray, bulk: Bulk) -> np.ndarray:
 def verify(
     rng: np.random.Generator, peak: Peak, orders: list[np.ndarray], bulk: Bulk
 ) -> Task[list[np.ndarray]]:
-    """Those permutations that move a peak and keep the density."""
+    """The ``orders`` that move a peak elsewhere and leave the density unchanged."""
     images = permute(peak.centre, orders, bulk)
     moved = np.flatnonzero(~lie_on([peak], images, np.full(len(images), -np.inf))[:, 0])
     if not len(moved) or peak.noise.margin > WIDEST_MARGIN:
@@ -151,10 +153,10 @@ def _equal(first: np.ndarray, second: np.ndarray | float, peak: Peak) -> np.ndar
 
 
 def generate(generators: list[np.ndarray]) -> list[np.ndarray]:
-    """All products of some permutations but the identity, or `MOST_SYMMETRIES` of them."""
+    """The group of the generators, cut off at `MOST_SYMMETRIES` and without the identity."""
     group = [np.arange(len(generators[0]))]
     seen = {group[0].tobytes()}
-    for order in group:  # which grows meanwhile
+    for order in group:  # the list grows during the loop
         for product in (order[generator] for generator in generators):
             if product.tobytes() not in seen and len(group) < MOST_SYMMETRIES:
                 seen.add(product.tobytes())

@@ -1,7 +1,7 @@
-"""A Laplace approximation in the user's own parameters, for a ridge that a transform has bent.
+"""Make a Laplace approximation in the untransformed parameters, for a ridge bent by a transform.
 
-Data that fix only sums or differences of bounded parameters leave a flat sheet, which ends at the
-bounds. In logits it is curved in all its directions, but untransformed it is a truncated Gaussian.
+Data that fix only sums or differences of bounded parameters leave a *sheet*: a flat ridge with
+several directions. In logits it is curved in all of them; untransformed it is a truncated Gaussian.
 """
 
 from dataclasses import replace
@@ -20,15 +20,15 @@ from pymc_paim._proposals.maps.truncated import REACH, Bounds, Truncated
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.shapes import Shape
 
-# The most Newton steps. Each measures the curvature anew, along the axes that the last one found.
+# At most this many Newton steps are made, each measuring the curvature along the last one's axes.
 MOST_STEPS = 8
-# They end when one changes the log mass by less than this.
+# The Newton steps end when one changes the log mass by less than this.
 TOLERANCE = 0.1
-# Without its bounds' share, a parameter keeps at least this part of its precision.
+# A parameter keeps at least this fraction of its precision when its Jacobian's share is removed.
 LEAST_PRECISION = 0.02
-# The candidates on which the member is tried.
+# The new member is tried on this many candidates.
 TRIAL_CALLS = 200
-# It is kept if they are accepted this often.
+# The member is kept if the estimated acceptance rate of its candidates is above this.
 LEAST_ACCEPTANCE = 0.15
 
 
@@ -63,11 +63,11 @@ def fit_untransformed(search: Search, peak: Peak) -> Task[list[Shape]]:
 
 
 def _truncated(bounds: Bounds, top: Peak) -> Truncated:
-    """From the peak of the transformed density, with its place and shape in the parameters.
+    """A truncated Gaussian from the transformed density's peak, given in untransformed parameters.
 
     That density has the transforms' Jacobians as factors, which keep each parameter off its bounds.
-    Each parameter sheds its own factor, and meets its bounds instead. The factors of the later ones
-    stay, so that the earlier ones leave them room.
+    Each parameter's conditional drops its own Jacobian, and is truncated at its bounds instead. The
+    Jacobians of later parameters stay, so that the earlier ones leave them room.
     """
     below, above = top.centre - bounds.lower, bounds.upper - top.centre
     pull, precision = 1 / below - 1 / above, 1 / below**2 + 1 / above**2
