@@ -50,7 +50,7 @@ class Guard:
 
     def __init__(self, density: Density, timeout: float | None, reject: bool) -> None:
         self._density, self._timeout, self._reject = density, timeout or math.inf, reject
-        self._belongings, self._parcel = HeldResources(density), b""
+        self._resources, self._parcel = HeldResources(density), b""
         self._process: Any = None
         self._connection: Any = None
         self._kill: Any = None
@@ -174,11 +174,11 @@ class Guard:
         with compiler, processes.starting():
             if self._closed:
                 raise RuntimeError("The run has ended.")
-            if not self._parcel and (reason := processes.why_not_fork(self._belongings)):
+            if not self._parcel and (reason := processes.why_not_fork(self._resources)):
                 self._parcel = pack(self._density, reason)
             context = processes.context(fork=not self._parcel)
             self._connection, theirs = context.Pipe()
-            model = self._parcel or (self._density, self._belongings)
+            model = self._parcel or (self._density, self._resources)
             process = context.Process(
                 target=runner.serve, args=(theirs, os.getpid(), model), daemon=True
             )

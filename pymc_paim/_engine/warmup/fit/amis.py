@@ -18,7 +18,7 @@ from pymc_paim._proposals.maps.loss import Examples
 # Only this many batches are kept: older ones come from worse proposals and cost as much to weigh.
 MOST_BATCHES = 6
 # One point in this many is a validation point, on which maps are judged and not trained.
-UNSEEN_ONE_IN = 5
+VALIDATION_ONE_IN = 5
 # A point with less than this fraction of the mean weight is left out of a fit.
 LIGHTEST = 1e-3
 # Points get about this many symmetric images in all, as more would slow a fit for little gain.
@@ -72,7 +72,7 @@ class AmisSample:
         """
         parts = [batch.candidates for batch in self.batches] + ([visited] if visited else [])
         found = Evaluated.join(parts)
-        unseen = np.concatenate([np.arange(len(part)) for part in parts])
+        is_validation = np.concatenate([np.arange(len(part)) for part in parts])
         log_target = np.fmax(path.log_density(found), -np.inf)
         if not visited:
             log_source = self._log_source()
@@ -81,19 +81,19 @@ class AmisSample:
             if self.batches:
                 terms = [_log_count_density(batch, visited.points) for batch in self.batches]
                 others = np.append(self._log_source(), np.logaddexp.reduce(terms))
-                log_source = _with_walkers(log_source, others, len(visited))
+                log_source = _with_particles(log_source, others, len(visited))
             # A state often repeats a candidate or another state. Copies go in the same set.
             _, first, copy_of = np.unique(found.points[:, 0], True, True)
-            unseen = unseen[first[copy_of]]
+            is_validation = is_validation[first[copy_of]]
         usable = np.flatnonzero(np.isfinite(log_source))
         examples = Examples(found.points, log_target, log_source)[usable]
-        unseen = unseen[usable] % UNSEEN_ONE_IN == 0
+        is_validation = is_validation[usable] % VALIDATION_ONE_IN == 0
         if not (len(self.symmetries) and (examples.log_target > -np.inf).any()):
-            return examples, unseen
+            return examples, is_validation
         weights = examples.tempered(len(examples) / 8).weights
         points, rows, copies = self._images(examples.points, weights)
         log_source = examples.log_source[rows] + np.log(copies)
-        return Examples(points, examples.log_target[rows], log_source), unseen[rows]
+        return Examples(points, examples.log_target[rows], log_source), is_validation[rows]
 
     def _images(self, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
         """Replace ``(n, d)`` points by images. Also returns each one's row and that row's count.
@@ -120,7 +120,7 @@ def _log_count_density(batch: Batch, points: np.ndarray) -> np.ndarray:
     return batch.proposal.log_density(points) + np.log(len(batch.candidates))
 
 
-def _with_walkers(log_target: np.ndarray, log_source: np.ndarray, count: int) -> np.ndarray:
+def _with_particles(log_target: np.ndarray, log_source: np.ndarray, count: int) -> np.ndarray:
     """Add the last ``count`` points' source, which is the target normalised by bridge sampling."""
     ratios = log_target - log_source + np.log(count)
     finite = ratios[np.isfinite(ratios)]

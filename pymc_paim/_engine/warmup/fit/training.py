@@ -28,11 +28,11 @@ FEWEST_POINTS = 8
 
 
 def training_set_for(
-    examples: Examples, unseen: np.ndarray, seen: Assignment, group: np.ndarray, size: int
+    examples: Examples, is_validation: np.ndarray, seen: Assignment, group: np.ndarray, size: int
 ) -> TrainingSet | None:
     """At most ``size`` points from the piece of the target that a group of members covers.
 
-    ``unseen`` masks the validation points, and ``seen`` holds the members' responsibilities.
+    ``is_validation`` masks the validation points, and ``seen`` holds the members' responsibilities.
     """
     part = seen.parts[group].sum(axis=0)
     rows, d = np.flatnonzero(part > SMALLEST_PART), examples.points.shape[1]
@@ -52,10 +52,12 @@ def training_set_for(
     for _ in range(5):
         chances = np.minimum(1, chances * size / chances.sum())
     kept = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
-    own, unseen = own[kept], unseen[rows[kept]]
+    own, is_validation = own[kept], is_validation[rows[kept]]
     own = Examples(own.points, own.log_target, own.log_source + np.log(chances[kept]))
     possible = own.log_target > -np.inf
-    if min(np.sum(possible & unseen), np.sum(possible & ~unseen)) < FEWEST_POINTS + d:
+    if min(np.sum(possible & is_validation), np.sum(possible & ~is_validation)) < FEWEST_POINTS + d:
         return None
     own = own.tempered(EFFECTIVE_PART * possible.sum())
-    return TrainingSet(own[~unseen], own[unseen]) if own.power > LOWEST_POWER else None
+    return (
+        TrainingSet(own[~is_validation], own[is_validation]) if own.power > LOWEST_POWER else None
+    )

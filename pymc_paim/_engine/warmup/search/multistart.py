@@ -127,7 +127,9 @@ class Multistart:
         failures = sum(p.visits for p in peaks.found if p.smooth and p.height < top - MARGIN)
         successes = sum(peak.visits for peak in peaks.found if peak.height > top - SAME_HEIGHT)
         is_easy = successes > EASY_PART * search.climbs
-        if is_easy or search.rugged or min(failures, search.ends) < FEWEST_OPTIMA:
+        if is_easy or min(failures, search.ends) < FEWEST_OPTIMA:
+            return
+        if search.rugged or search.held.any():  # scans and slides serve those coordinates better
             return
         for _ in range(MOST_HOPPING_WAVES):
             if search.calls > end or not search.affords(self._size * search.climb_calls, IDLE_PART):

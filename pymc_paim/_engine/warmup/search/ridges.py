@@ -142,4 +142,6 @@ def _sloppiness(peak: Peak) -> np.ndarray:
 
 def _thin_axes(peak: Peak) -> np.ndarray:
     """Which coordinates the others fix so well that the peak must lie on a ridge."""
-    return _sloppiness(peak) > (SLOPPY if peak.bent else VERY_SLOPPY)
+    # A climber that stalls in a valley can see a Gaussian peak there, where no other climb ends.
+    is_doubtful = peak.bent or peak.visits == 1
+    return _sloppiness(peak) > (SLOPPY if is_doubtful else VERY_SLOPPY)
