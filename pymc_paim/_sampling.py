@@ -17,7 +17,7 @@ from pymc_paim._frontends.setup import ModelSetup, check_gradients, make_generat
 from pymc_paim._reports.diagnosis import SMALLEST_ESS, diagnose, needs_more_draws
 from pymc_paim._warning import PAIMWarning
 from pymc_paim._workers import interrupts
-from pymc_paim._workers.backends import check_executor
+from pymc_paim._workers.opening import check_executor
 
 SETTINGS = ("pool_size", "adaptation", "transitions")
 OPTIONS = (*SETTINGS, "gradients", "on_error", "compile_kwargs")

@@ -1,6 +1,7 @@
 """Imports point down only, the two lowest layers know nothing of PyMC, and the search is closed."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -82,3 +83,11 @@ def test_the_search_is_used_only_through_what_it_hands_over():
     doors = [f"{SEARCH}.{name}" for name in ("findings", "stages")]
     assert found
     assert not [pair for pair in found if not within(pair[1], *doors)]
+
+
+def test_no_files_import_each_other_in_a_circle():
+    paths = (path.relative_to(ROOT.parent).with_suffix("") for path in ROOT.rglob("*.py"))
+    modules, graph = {".".join(path.parts) for path in paths}, graphlib.TopologicalSorter()
+    for importer, name in IMPORTS:
+        graph.add(importer, *({name, name.rpartition(".")[0]} & modules))
+    assert set(graph.static_order()) >= {importer for importer, _ in IMPORTS}

@@ -29,8 +29,8 @@ from pymc_paim._target.target import Point, factors_of
 from pymc_paim._target.variables import choose_variables
 from pymc_paim._warning import PAIMWarning
 from pymc_paim._workers import interrupts
-from pymc_paim._workers.backends import check_executor
 from pymc_paim._workers.executors import Workers
+from pymc_paim._workers.opening import check_executor
 
 SIMULATOR_BESIDE_OTHERS = (
     "A pm.Simulator is sampled exactly only when PAIM takes all the variables: PyMC's other steps "

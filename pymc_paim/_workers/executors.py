@@ -23,6 +23,7 @@ from pymc_paim._workers.audit import Audit
 from pymc_paim._workers.backends import LocalProcesses
 from pymc_paim._workers.chunks import Backlog, Piece
 from pymc_paim._workers.dispatch import Dispatch
+from pymc_paim._workers.opening import open_executor
 from pymc_paim._workers.remote import Isolation
 from pymc_paim._workers.replies import Reply, Values
 from pymc_paim._workers.resources import HeldResources
@@ -147,7 +148,7 @@ class Workers:
         if self._executor is None:
             self._start_processes(self._cores or 1)
         else:
-            backend = backends.open_executor(self._executor, density, self._timeout)
+            backend = open_executor(self._executor, density, self._timeout)
             self._dispatch, self._given = Dispatch(backend), density.gradient
         self._shipped = version
 
