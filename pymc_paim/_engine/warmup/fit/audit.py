@@ -64,7 +64,7 @@ FIRST_LENGTH = 0.1
 CURVATURE_FITS = 2
 # The ellipsoid has these few degrees of freedom, as one point says little of an arm's length.
 DOF = 5.0
-# This many draws measure the missing mass, and as many try a pool that has been given members.
+# This many draws measure the missing mass, and at least as many try a mended pool.
 CANDIDATES = 500
 # Members are added if this much mass is missing. It is low, as draws may see only part of an arm.
 LEAST_MASS = HARMLESS_MASS / 10
@@ -84,26 +84,28 @@ def audit(warmup: Warmup, outcome: Outcome) -> Task[Outcome]:
     floor = heights.mean() - DEPTH * (heights.std() + 1)
     # The climbs take about as many calls as all the rest.
     calls = 2 * (WALKERS * MOST_STEPS + CURVATURE_FITS * cost(d, both_sides=True) + CANDIDATES)
-    quality = Quality.of(outcome.batches[-1].log_weights)
+    pool, settled, first = outcome.pool, outcome.settled, warmup.tally.calls
+    quality, batches = Quality.of(outcome.batches[-1].log_weights), outcome.batches
     for done in range(1, MOST_TESTS + 1):
-        if warmup.calls_left < calls:
+        if warmup.calls_left < calls + quality.count:
             break
-        pool = outcome.pool
         test = PoolTest(warmup.rng, pool, quality.log_evidence, floor)
         missing, new = yield from test.run(warmup.archive.recall())
         has_room = pool.active.sum() < warmup.most_members
         if new is not None and has_room:
             members = enlist(pool.members, new, warmup.most_members)
             pool = replace(pool, members=members.with_total(pool.members.shares.sum()), screen=None)
-            batch = yield from draw_batch(warmup.rng, pool.proposal, CANDIDATES)
-            outcome = replace(outcome, pool=pool, batches=[batch])
-            quality = Quality.of(batch.log_weights)
-        warmup.record(pool, 1.0, quality.acceptance, quality.log_evidence)
-        if missing < HARMLESS_MASS:
+        if missing < HARMLESS_MASS or done == MOST_TESTS or not has_room:
+            settled &= missing < HARMFUL_MASS
             break
-        if done == MOST_TESTS or not has_room:
-            return replace(outcome, settled=outcome.settled and missing < HARMFUL_MASS)
-    return outcome
+    if pool is not outcome.pool:
+        # The chain is planned from this batch, and a smaller one would hide the rare large weights.
+        size = int(np.clip(warmup.calls_left, 1, max(quality.count, CANDIDATES)))
+        batches = [(yield from draw_batch(warmup.rng, pool.proposal, size))]
+        quality = Quality.of(batches[-1].log_weights)
+    if warmup.tally.calls > first:
+        warmup.record(pool, 1.0, quality.acceptance, quality.log_evidence)
+    return replace(outcome, pool=pool, batches=batches, settled=settled)
 
 
 @dataclass(frozen=True, eq=False)
