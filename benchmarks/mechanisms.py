@@ -20,7 +20,7 @@ class Mechanism:
     Attributes
     ----------
     place : str
-        The module that calls it, within ``pymc_paim._engine.warmup``, a colon, and its name there.
+        The module that calls it, within ``pymc_paim._engine``, a colon, and its name there.
     idle : callable
         Takes the same arguments, and returns what the function does when it has no effect.
     """
@@ -64,10 +64,10 @@ class Mechanism:
 
     @property
     def _function(self) -> Callable[..., Any]:
-        return pkgutil.resolve_name(f"pymc_paim._engine.warmup.{self.place}")
+        return pkgutil.resolve_name(f"pymc_paim._engine.{self.place}")
 
     def _replaced_by(self, function: Callable[..., Any]) -> Any:
-        return mock.patch(f"pymc_paim._engine.warmup.{self.place}".replace(":", "."), function)
+        return mock.patch(f"pymc_paim._engine.{self.place}".replace(":", "."), function)
 
 
 def _first(*arguments: Any) -> Any:
@@ -91,31 +91,33 @@ def _no_points(_: Any, point: np.ndarray, *arguments: Any) -> Evaluated:
 
 
 MECHANISMS = {
-    "sign_changes": Mechanism("search.multistart:Multistart.mirror"),
-    "further_climbs": Mechanism("search.multistart:Multistart.further"),
-    "survey": Mechanism("search.multistart:Multistart.strays"),
-    "hops": Mechanism("search.multistart:Multistart.hop"),
-    "nonsmooth_axes": Mechanism("search.search:find_nonsmooth", _no_axes),
-    "beyond_prior": Mechanism("search.stages:leave_prior", _no_points),
-    "seams": Mechanism("search.seams:find_periodic", _no_axes),
-    "swaps": Mechanism("search.swaps:verify", _empty),
-    "near_swaps": Mechanism("search.images:Images._climb_near_images"),
-    "scans": Mechanism("search.needles:Needles.find"),
-    "profiles": Mechanism("search.ridges:_whole_profiles", _empty),
-    "untransformed": Mechanism("search.ridges:fit_untransformed", _empty),
-    "approach": Mechanism("fit.stages:approach"),
-    "halos": Mechanism("fit.approach:_with_halos", lambda pool, scale: pool.proposal),
-    "slicing": Mechanism("fit.approach:skew", _second),
-    "narrowing": Mechanism("fit.approach:_narrowed", _first),
-    "plateaus": Mechanism("fit.stages:find_plateaus"),
-    "rejoining": Mechanism("fit.stages:_rejoin"),
-    "maps": Mechanism("fit.maps:MapFitter.bend", _second),
-    "dividing": Mechanism("fit.maps:divide", _first),
-    "scouts": Mechanism("fit.settle:Settling._scouted", _second),
-    "fence": Mechanism("fit.stages:_bulk"),
-    "screen": Mechanism("fit.stages:add_screen", _second),
-    "pool_test": Mechanism("fit.stages:audit", _second),
-    "walker_hops": Mechanism("local.descent:hop", lambda rng, space, chains, spread: chains),
-    "walker_symmetries": Mechanism("local.start:find_symmetry"),
-    "latent_map": Mechanism("local.stages:fit_latent_gaussian"),
+    "sign_changes": Mechanism("modes.multistart:Multistart.mirror"),
+    "further_climbs": Mechanism("modes.multistart:Multistart.further"),
+    "survey": Mechanism("modes.multistart:Multistart.strays"),
+    "hops": Mechanism("modes.multistart:Multistart.hop"),
+    "nonsmooth_axes": Mechanism("modes.search:find_nonsmooth", _no_axes),
+    "beyond_prior": Mechanism("modes.stages:leave_prior", _no_points),
+    "seams": Mechanism("modes.seams:find_periodic", _no_axes),
+    "swaps": Mechanism("modes.swaps:verify", _empty),
+    "near_swaps": Mechanism("modes.images:Images._climb_near_images"),
+    "scans": Mechanism("modes.needles:Needles.find"),
+    "profiles": Mechanism("modes.ridges:_whole_profiles", _empty),
+    "untransformed": Mechanism("modes.ridges:fit_untransformed", _empty),
+    "approach": Mechanism("adaptation.fit.stages:approach"),
+    "halos": Mechanism("adaptation.fit.approach:_with_halos", lambda pool, scale: pool.proposal),
+    "slicing": Mechanism("adaptation.fit.approach:skew", _second),
+    "narrowing": Mechanism("adaptation.fit.approach:_narrowed", _first),
+    "plateaus": Mechanism("adaptation.fit.stages:find_plateaus"),
+    "rejoining": Mechanism("adaptation.fit.stages:_rejoin"),
+    "maps": Mechanism("adaptation.fit.maps:MapFitter.bend", _second),
+    "dividing": Mechanism("adaptation.fit.maps:divide", _first),
+    "scouts": Mechanism("adaptation.fit.settle:Settling._scouted", _second),
+    "fence": Mechanism("adaptation.fit.stages:_bulk"),
+    "screen": Mechanism("adaptation.fit.stages:add_screen", _second),
+    "pool_test": Mechanism("adaptation.fit.stages:audit", _second),
+    "walker_hops": Mechanism(
+        "adaptation.local.descent:hop", lambda rng, space, chains, spread: chains
+    ),
+    "walker_symmetries": Mechanism("adaptation.local.start:find_symmetry"),
+    "latent_map": Mechanism("adaptation.local.stages:fit_latent_gaussian"),
 }

@@ -1,7 +1,7 @@
 """Parallel Adaptive Independent Metropolis for PyMC."""
 
 from pymc_paim import paper
-from pymc_paim._engine.warmup.paper.rule import PaperAdaptation
+from pymc_paim._engine.adaptation.paper.rule import PaperAdaptation
 from pymc_paim._frontends.step import PAIM
 from pymc_paim._reports.diagnosis import diagnose
 from pymc_paim._reports.evidence import log_evidence

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_paim._engine import tasks
+from pymc_paim._engine.adaptation.paper.chains import Chains, PaperSettings, Proposals
 from pymc_paim._engine.arguments import whole_number
 from pymc_paim._engine.space import TargetError
-from pymc_paim._engine.warmup.paper.chains import Chains, PaperSettings, Proposals
 from pymc_paim._version import __version__
 from pymc_paim._warning import PAIMWarning
 from pymc_paim._wording import count_of

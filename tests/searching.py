@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import special
 
+from pymc_paim._engine.modes.stages import find_modes
+from pymc_paim._engine.optimise.bulk import KNOTS, Bulk
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import COMPUTED, Evaluated, counted, run
-from pymc_paim._engine.warmup.adaptation import Warmup
-from pymc_paim._engine.warmup.optimise.bulk import KNOTS, Bulk
-from pymc_paim._engine.warmup.search.stages import find_modes
+from pymc_paim._engine.warmup.state import Warmup
 
 
 @dataclass

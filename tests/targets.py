@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from pymc_paim._engine.adaptation.default import DefaultAdaptation
 from pymc_paim._engine.kernel.chain import Chain
-from pymc_paim._engine.kernel.local.chain import LocalChain
+from pymc_paim._engine.kernel.local_chain import LocalChain
 from pymc_paim._engine.kernel.plan import AUTOCORRELATION, Plan
 from pymc_paim._engine.run.merge import merge
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import COMPUTED, Evaluated, run
-from pymc_paim._engine.warmup.adaptation import Warmup
-from pymc_paim._engine.warmup.default import DefaultAdaptation
+from pymc_paim._engine.warmup.state import Warmup
 
 
 @dataclass

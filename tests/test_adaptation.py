@@ -9,12 +9,12 @@ from helpers import ERRORS, assert_mean, assert_moments
 from scipy import stats
 from targets import Toy, banana, gaussian_modes, nearest
 
+from pymc_paim._engine.adaptation.default import DefaultAdaptation
+from pymc_paim._engine.adaptation.fit.members import refit_members
 from pymc_paim._engine.kernel.weights import SLOWEST_ESCAPE, Quality
 from pymc_paim._engine.run.merge import merge
 from pymc_paim._engine.tasks import run
-from pymc_paim._engine.warmup.adaptation import Warmup
-from pymc_paim._engine.warmup.default import DefaultAdaptation
-from pymc_paim._engine.warmup.fit.members import refit_members
+from pymc_paim._engine.warmup.state import Warmup
 from pymc_paim._proposals.mixture import Mixture
 
 

@@ -9,14 +9,14 @@ from scipy import special, stats
 from specimens import wrong_screen
 from targets import Toy, banana, gaussian_modes
 
+from pymc_paim._engine.adaptation.fit import screening
+from pymc_paim._engine.adaptation.fit.maps import MapFitter
+from pymc_paim._engine.adaptation.fit.members import make_pool
 from pymc_paim._engine.kernel.batch import draw_batch
 from pymc_paim._engine.kernel.outcome import Outcome
 from pymc_paim._engine.kernel.weights import HARMLESS_MASS, Quality, is_sticky, resample
 from pymc_paim._engine.run.merge import merge
 from pymc_paim._engine.tasks import run
-from pymc_paim._engine.warmup.fit import screening
-from pymc_paim._engine.warmup.fit.maps import MapFitter
-from pymc_paim._engine.warmup.fit.members import make_pool
 from pymc_paim._proposals.maps import starts
 from pymc_paim._proposals.maps.loss import Examples
 from pymc_paim._proposals.maps.transport import Transport

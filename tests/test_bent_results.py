@@ -15,7 +15,7 @@ from pymc_paim import PAIM, plot_pool
 from pymc_paim._engine.kernel.batch import draw_batch
 from pymc_paim._engine.kernel.outcome import Outcome
 from pymc_paim._engine.pool import Pool
-from pymc_paim._engine.warmup.adaptation import Adaptation
+from pymc_paim._engine.warmup.state import Adaptation
 from pymc_paim._proposals.maps.terms import SHIFT
 from pymc_paim._proposals.maps.transport import Transport
 from pymc_paim._proposals.maps.triangular import Triangular

@@ -25,7 +25,7 @@ from pymc_paim._engine import tasks
 from pymc_paim._engine.run.run import Run
 from pymc_paim._engine.run.settings import Settings
 from pymc_paim._engine.space import Space
-from pymc_paim._engine.warmup.adaptation import Adaptation
+from pymc_paim._engine.warmup.state import Adaptation
 from pymc_paim._frontends import driver
 from pymc_paim._storage import checkpoint, fingerprint, records, schema
 from pymc_paim._storage.records import Record, RecordFile

@@ -7,7 +7,7 @@ from helpers import assert_mean, assert_moments, sample_with_step
 from scipy import stats
 
 from pymc_paim import PAIM
-from pymc_paim._engine.warmup.default import DefaultAdaptation
+from pymc_paim._engine.adaptation.default import DefaultAdaptation
 from pymc_paim._reports.reading import read_groups
 
 

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import os
 from pathlib import Path
 
 import pytest
@@ -10,20 +11,16 @@ import pymc_paim
 
 ROOT = Path(pymc_paim.__file__).parent
 LAYERS = ["_proposals", "_engine", "_target", "_workers", "_storage", "_frontends", "_reports"]
-# Within the engine. The rules stand side by side, and what one hands on lies below them all.
+# These are the layers within the engine, from the bottom up.
 ENGINE = [
     ["arguments", "space", "tasks", "pool"],
-    ["kernel", "warmup.optimise"],
-    ["warmup.archive", "warmup.search.findings"],
-    ["warmup.adaptation"],
-    ["warmup.search", "warmup.paper"],
-    ["warmup.patience"],
-    ["warmup.fit"],
-    ["warmup.local"],
-    ["warmup.default"],
+    ["kernel", "optimise"],
+    ["warmup"],
+    ["modes"],
+    ["adaptation"],
     ["run"],
 ]
-SEARCH = "pymc_paim._engine.warmup.search"
+SEARCH = "pymc_paim._engine.modes"
 
 
 def imports_of(path):
@@ -78,16 +75,18 @@ def test_imports_point_down_within_the_engine():
     assert not [pair for pair in found if height_in_engine(pair[1]) > height_in_engine(pair[0])]
 
 
-def test_the_search_is_used_only_through_what_it_hands_over():
+def test_the_search_is_used_only_through_its_entry_point():
     found = [pair for pair in IMPORTS if within(pair[1], SEARCH) and not within(pair[0], SEARCH)]
-    doors = [f"{SEARCH}.{name}" for name in ("findings", "stages")]
     assert found
-    assert not [pair for pair in found if not within(pair[1], *doors)]
+    assert not [pair for pair in found if not within(pair[1], f"{SEARCH}.stages")]
 
 
-def test_no_files_import_each_other_in_a_circle():
-    paths = (path.relative_to(ROOT.parent).with_suffix("") for path in ROOT.rglob("*.py"))
-    modules, graph = {".".join(path.parts) for path in paths}, graphlib.TopologicalSorter()
-    for importer, name in IMPORTS:
-        graph.add(importer, *({name, name.rpartition(".")[0]} & modules))
-    assert set(graph.static_order()) >= {importer for importer, _ in IMPORTS}
+def test_no_files_or_folders_import_each_other_in_a_circle():
+    """Each import counts as one between the two files or folders at which the paths part."""
+    graph = graphlib.TopologicalSorter()
+    for pair in IMPORTS:
+        paths = [name.split(".") for name in pair]
+        if depth := len(os.path.commonprefix(paths)):
+            graph.add(*(".".join(path[: depth + 1]) for path in paths))
+    order = list(graph.static_order())
+    assert order.index(SEARCH) < order.index("pymc_paim._engine.adaptation")

@@ -9,17 +9,17 @@ import pytest
 from helpers import ERRORS, assert_mean
 from targets import Toy, gaussian_modes
 
+from pymc_paim._engine.adaptation.fit.members import make_pool
+from pymc_paim._engine.adaptation.local.flows import read_hierarchy
 from pymc_paim._engine.kernel.chain import Draws
 from pymc_paim._engine.kernel.local import kernel as kinds
-from pymc_paim._engine.kernel.local.chain import LocalChain
 from pymc_paim._engine.kernel.local.ensemble import Ensemble
 from pymc_paim._engine.kernel.local.kernel import Flows, Kernel
 from pymc_paim._engine.kernel.local.moves import move
 from pymc_paim._engine.kernel.local.symmetry import Symmetry
+from pymc_paim._engine.kernel.local_chain import LocalChain
 from pymc_paim._engine.kernel.plan import Plan
 from pymc_paim._engine.tasks import Tally, counted, run
-from pymc_paim._engine.warmup.fit.members import make_pool
-from pymc_paim._engine.warmup.local.flows import read_hierarchy
 from pymc_paim._proposals.frame import Frame
 from pymc_paim._proposals.mixture import Mixture
 

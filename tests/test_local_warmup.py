@@ -8,16 +8,16 @@ from helpers import assert_mean, assert_moments, quadrature
 from scipy import special, stats
 from targets import Toy, gaussian_modes, nearest
 
-from pymc_paim._engine.kernel.local.chain import LocalChain
+from pymc_paim._engine.adaptation.fit.members import make_pool
+from pymc_paim._engine.adaptation.fit.stopping import Progress
+from pymc_paim._engine.adaptation.local.members import _split
+from pymc_paim._engine.adaptation.local.stages import tune_local_moves
+from pymc_paim._engine.kernel.local_chain import LocalChain
 from pymc_paim._engine.kernel.plan import AUTOCORRELATION
 from pymc_paim._engine.kernel.weights import Quality
 from pymc_paim._engine.tasks import COMPUTED, Evaluated, counted, run
-from pymc_paim._engine.warmup.adaptation import Warmup
-from pymc_paim._engine.warmup.fit.members import make_pool
-from pymc_paim._engine.warmup.fit.stopping import Progress
-from pymc_paim._engine.warmup.local.members import _split
-from pymc_paim._engine.warmup.local.stages import tune_local_moves
 from pymc_paim._engine.warmup.patience import Patience, PoolFails
+from pymc_paim._engine.warmup.state import Warmup
 from pymc_paim._proposals.frame import Frame
 from pymc_paim._proposals.mixture import Mixture
 

@@ -14,7 +14,7 @@ from pymc_paim import PAIM, PaperAdaptation, paper
 from pymc_paim._engine import tasks
 from pymc_paim._engine.kernel.weights import Quality
 from pymc_paim._engine.space import Space, TargetError
-from pymc_paim._engine.warmup.adaptation import Warmup
+from pymc_paim._engine.warmup.state import Warmup
 
 SPACE = Space.without_prior(np.zeros((1, 2)))
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from searching import Landscape, bumps, heaviest, log_mass
 
-from pymc_paim._engine.warmup.search.peaks import Peak
-from pymc_paim._engine.warmup.search.survey import Survey
+from pymc_paim._engine.modes.peaks import Peak
+from pymc_paim._engine.modes.survey import Survey
 
 
 def test_one_peak_ends_the_search_early_and_many_prolong_it():

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from searching import Landscape, bumps, heaviest
 
-from pymc_paim._engine.tasks import Tally, counted
-from pymc_paim._engine.warmup.optimise import curvature
-from pymc_paim._engine.warmup.optimise.climb import (
+from pymc_paim._engine.modes.slide import find_nonsmooth
+from pymc_paim._engine.optimise import curvature
+from pymc_paim._engine.optimise.climb import (
     ABANDONED,
     ARRIVED,
     JAMMED,
@@ -15,7 +15,7 @@ from pymc_paim._engine.warmup.optimise.climb import (
     Terrain,
     climb,
 )
-from pymc_paim._engine.warmup.search.slide import find_nonsmooth
+from pymc_paim._engine.tasks import Tally, counted
 
 PRECISION = 400 * np.array([[2.0, 1.9, 0], [1.9, 2, 0.3], [0, 0.3, 1]])
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from searching import Landscape, heaviest, log_mass
 
+from pymc_paim._engine.optimise.improper import check_tails
 from pymc_paim._engine.space import TargetError
-from pymc_paim._engine.warmup.optimise.improper import check_tails
 
 FLAT = {"undrawn": np.ones(2, bool), "draw_prior": lambda rng, points: points}
 # What a model says whose floor lies under other terms.

@@ -7,8 +7,8 @@ import pytest
 from scipy import special
 from searching import Landscape, bumps, log_mass
 
-from pymc_paim._engine.warmup.search.seams import find_periodic
-from pymc_paim._engine.warmup.search.swaps import (
+from pymc_paim._engine.modes.seams import find_periodic
+from pymc_paim._engine.modes.swaps import (
     MOST_SYMMETRIES,
     generate,
     suggest_swaps,

@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 from searching import Landscape, heaviest, log_mass
 
-from pymc_paim._engine.warmup.search.scan import FIRST_POINTS, follow, scan
+from pymc_paim._engine.modes.scan import FIRST_POINTS, follow, scan
 
 TIMES = np.sort(np.random.default_rng(0).uniform(-50, 50, 60))
 NOISE = np.random.default_rng(1).normal(size=60)

@@ -9,10 +9,10 @@ from helpers import assert_moments
 from searching import Landscape, bumps
 from targets import Toy
 
+from pymc_paim._engine.adaptation.local.scores import is_gradient_right
 from pymc_paim._engine.kernel.plan import Plan
+from pymc_paim._engine.optimise.noise import measure_noise
 from pymc_paim._engine.tasks import run
-from pymc_paim._engine.warmup.local.scores import is_gradient_right
-from pymc_paim._engine.warmup.optimise.noise import measure_noise
 
 
 def hashed(points):

@@ -9,8 +9,8 @@ import pymc as pm
 from pymc.util import get_random_generator
 from pytensor.compile.mode import get_mode
 
+from pymc_paim._engine.adaptation.default import DefaultAdaptation
 from pymc_paim._engine.run.settings import Settings
-from pymc_paim._engine.warmup.default import DefaultAdaptation
 from pymc_paim._target.target import Point, Target
 
 

@@ -5,9 +5,9 @@ from dataclasses import fields
 import numpy as np
 
 from pymc_paim._engine.kernel.chain import Chain, Draws
-from pymc_paim._engine.kernel.local.chain import LocalChain
+from pymc_paim._engine.kernel.local_chain import LocalChain
 from pymc_paim._engine.run.run import Run
-from pymc_paim._engine.warmup.search.findings import SearchRecord
+from pymc_paim._engine.warmup.findings import SearchRecord
 from pymc_paim._target.target import Target
 
 DTYPES: dict[str, type] = {

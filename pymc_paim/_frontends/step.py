@@ -15,7 +15,7 @@ from pymc_paim._compat import ChainStart, Lengths
 from pymc_paim._engine.arguments import optional_number
 from pymc_paim._engine.run.budget import FEWEST_WARMUP_CALLS, expected_calls
 from pymc_paim._engine.run.settings import Settings
-from pymc_paim._engine.warmup.adaptation import Adaptation
+from pymc_paim._engine.warmup.state import Adaptation
 from pymc_paim._frontends.pool_group import shrinking_groups
 from pymc_paim._frontends.progress import step_columns, step_fields
 from pymc_paim._frontends.setup import ModelSetup, check_gradients, initial_point_of, make_generator

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_paim._compat import Lengths
 from pymc_paim._engine import tasks
 from pymc_paim._engine.kernel.chain import Chain, Draws
-from pymc_paim._engine.kernel.local.chain import LocalChain
+from pymc_paim._engine.kernel.local_chain import LocalChain
 from pymc_paim._engine.kernel.plan import Plan
 from pymc_paim._engine.run.budget import BURN_IN_PART, FEWEST_WARMUP_CALLS
 from pymc_paim._engine.run.follow import Follower, chain_beside_others

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_paim._compat import get_group
-from pymc_paim._engine.warmup.search.findings import SearchRecord
+from pymc_paim._engine.warmup.findings import SearchRecord
 from pymc_paim._storage.pool_record import COLUMNS, unpack
 
 NAMES = (

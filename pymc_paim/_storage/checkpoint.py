@@ -21,7 +21,7 @@ from pymc_paim._engine.kernel.chain import Draws
 from pymc_paim._engine.run.replay import Answer, Journal
 from pymc_paim._engine.run.run import Run
 from pymc_paim._engine.tasks import CRASHED, Evaluated, wants_gradient
-from pymc_paim._engine.warmup.adaptation import Warmup
+from pymc_paim._engine.warmup.state import Warmup
 from pymc_paim._storage.fingerprint import PROBES, choose_probes, difference, probe
 from pymc_paim._storage.migration import upgrade
 from pymc_paim._storage.records import MALFORMED, VERSION, Record, RecordFile

@@ -13,13 +13,11 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 import numpy as np
 
 from pymc_paim._engine import pool, tasks
-from pymc_paim._engine.kernel import batch, chain, outcome, plan
-from pymc_paim._engine.kernel.local import chain as local_chain
+from pymc_paim._engine.kernel import batch, chain, local_chain, outcome, plan
 from pymc_paim._engine.kernel.local import ensemble, kernel, symmetry
 from pymc_paim._engine.run import follow, replay, run, stepped
-from pymc_paim._engine.warmup import adaptation
+from pymc_paim._engine.warmup import findings, state
 from pymc_paim._engine.warmup.archive import Archive
-from pymc_paim._engine.warmup.search import findings
 from pymc_paim._proposals import frame, mixture
 from pymc_paim._proposals.stored import STORED as SHAPE_TYPES
 
@@ -28,7 +26,7 @@ RUN_TYPES: dict[str, type] = {
     "Run": run.Run,
     "Journal": replay.Journal,
     "Answer": replay.Answer,
-    "Warmup": adaptation.Warmup,
+    "Warmup": state.Warmup,
     "Outcome": outcome.Outcome,
     "Batch": batch.Batch,
     "Snapshot": pool.Snapshot,

@@ -8,17 +8,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pymc_paim._engine.adaptation.fit.members import make_pool, refit_members
+from pymc_paim._engine.adaptation.fit.particles import adjust_step
 from pymc_paim._engine.kernel.chain import Chain, Draws
-from pymc_paim._engine.kernel.local.chain import LocalChain
+from pymc_paim._engine.kernel.local_chain import LocalChain
 from pymc_paim._engine.kernel.plan import AUTOCORRELATION, LONGEST_STEP, Plan
 from pymc_paim._engine.run.budget import FEWEST_WARMUP_CALLS
 from pymc_paim._engine.run.settings import Settings
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Task, spawn
-from pymc_paim._engine.warmup.adaptation import Outcome, Warmup
-from pymc_paim._engine.warmup.fit.members import make_pool, refit_members
-from pymc_paim._engine.warmup.fit.particles import adjust_step
 from pymc_paim._engine.warmup.patience import MANY_DIMENSIONS
+from pymc_paim._engine.warmup.state import Outcome, Warmup
 from pymc_paim._proposals.ellipsoid_fit import largest_dof
 from pymc_paim._proposals.mixture import Mixture
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pymc_paim._engine.tasks import Evaluated, Task, points_of
-from pymc_paim._engine.warmup.adaptation import Outcome, Warmup
+from pymc_paim._engine.warmup.state import Outcome, Warmup
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from pymc_paim._engine.kernel.chain import Chain, Draws
-from pymc_paim._engine.kernel.local.chain import LocalChain
+from pymc_paim._engine.kernel.local_chain import LocalChain
 from pymc_paim._engine.kernel.plan import AUTOCORRELATION, BENT_AUTOCORRELATION, Plan
 from pymc_paim._engine.run.budget import FEWEST_WARMUP_CALLS, warmup_calls
 from pymc_paim._engine.run.merge import merge
@@ -16,7 +16,7 @@ from pymc_paim._engine.run.replay import Journal
 from pymc_paim._engine.run.settings import Settings
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Tally, Task, counted, spawn, together
-from pymc_paim._engine.warmup.adaptation import Outcome, Warmup
+from pymc_paim._engine.warmup.state import Outcome, Warmup
 
 # A merged pool is tried on at most this many candidates.
 MERGE_CALLS = 1000

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
+from pymc_paim._engine.adaptation.default import DefaultAdaptation
 from pymc_paim._engine.arguments import optional_number
-from pymc_paim._engine.warmup.adaptation import Adaptation
-from pymc_paim._engine.warmup.default import DefaultAdaptation
+from pymc_paim._engine.warmup.state import Adaptation
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""This package holds the adaptation rules, which fit a pool during the warm-up."""
+"""This package holds what the stages of a warm-up share, and what one hands to the next."""

@@ -14,8 +14,8 @@ from pymc_paim._engine.kernel.weights import Quality
 from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Task
-from pymc_paim._engine.warmup.adaptation import Warmup
-from pymc_paim._engine.warmup.search.findings import Findings
+from pymc_paim._engine.warmup.findings import Findings
+from pymc_paim._engine.warmup.state import Warmup
 
 # From this dimension on, a pool must show progress.
 MANY_DIMENSIONS = 12

@@ -1,0 +1,1 @@
+"""The rules of adaptation: the default rule with its stages, and the rule of the paper."""
