@@ -10,8 +10,6 @@ from unittest import mock
 
 import numpy as np
 
-from pymc_paim._engine.tasks import Evaluated
-
 
 @dataclass(frozen=True)
 class Mechanism:
@@ -78,6 +76,10 @@ def _second(*arguments: Any) -> Any:
     return arguments[1]
 
 
+def _third(*arguments: Any) -> Any:
+    return arguments[2]
+
+
 def _empty(*arguments: Any) -> list[Any]:
     return []
 
@@ -86,22 +88,19 @@ def _no_axes(_: Any, per_axis: np.ndarray, *arguments: Any) -> np.ndarray:
     return np.zeros(len(per_axis), bool)
 
 
-def _no_points(_: Any, point: np.ndarray, *arguments: Any) -> Evaluated:
-    return Evaluated.skipped(np.empty((0, len(point))))
-
-
 MECHANISMS = {
-    "sign_changes": Mechanism("modes.multistart:Multistart.mirror"),
-    "further_climbs": Mechanism("modes.multistart:Multistart.further"),
-    "survey": Mechanism("modes.multistart:Multistart.strays"),
-    "hops": Mechanism("modes.multistart:Multistart.hop"),
-    "nonsmooth_axes": Mechanism("modes.search:find_nonsmooth", _no_axes),
-    "beyond_prior": Mechanism("modes.stages:leave_prior", _no_points),
+    "sign_changes": Mechanism("modes.stages:change_signs", _first),
+    "further_climbs": Mechanism("modes.multistart:Multistart.further", _second),
+    "survey": Mechanism("modes.multistart:Multistart.strays", _second),
+    "hops": Mechanism("modes.stages:hop", _first),
+    "nonsmooth_axes": Mechanism("modes.climbing:find_nonsmooth", _no_axes),
+    "beyond_prior": Mechanism("modes.stages:leave_prior", _first),
     "seams": Mechanism("modes.seams:find_periodic", _no_axes),
     "swaps": Mechanism("modes.swaps:verify", _empty),
-    "near_swaps": Mechanism("modes.images:Images._climb_near_images"),
-    "scans": Mechanism("modes.needles:Needles.find"),
-    "profiles": Mechanism("modes.ridges:_whole_profiles", _empty),
+    "near_swaps": Mechanism("modes.images:Images._climb_near_images", _second),
+    "scans": Mechanism("modes.needles:Needles.find", _second),
+    "fresh_starts": Mechanism("modes.rounds:_refit_at", lambda search, base, *_: base.centre),
+    "profiles": Mechanism("modes.ridges:_whole_profiles", lambda search: (search, [])),
     "untransformed": Mechanism("modes.ridges:fit_untransformed", _empty),
     "approach": Mechanism("adaptation.fit.stages:approach"),
     "halos": Mechanism("adaptation.fit.approach:_with_halos", lambda pool, scale: pool.proposal),
@@ -112,12 +111,11 @@ MECHANISMS = {
     "maps": Mechanism("adaptation.fit.maps:MapFitter.bend", _second),
     "dividing": Mechanism("adaptation.fit.maps:divide", _first),
     "scouts": Mechanism("adaptation.fit.settle:Settling._scouted", _second),
+    "neck": Mechanism("adaptation.fit.members:neck_of"),
     "fence": Mechanism("adaptation.fit.stages:_bulk"),
     "screen": Mechanism("adaptation.fit.stages:add_screen", _second),
     "pool_test": Mechanism("adaptation.fit.stages:audit", _second),
-    "walker_hops": Mechanism(
-        "adaptation.local.descent:hop", lambda rng, space, chains, spread: chains
-    ),
+    "walker_hops": Mechanism("adaptation.local.descent:hop", _third),
     "walker_symmetries": Mechanism("adaptation.local.start:find_symmetry"),
     "latent_map": Mechanism("adaptation.local.stages:fit_latent_gaussian"),
 }

@@ -2,7 +2,6 @@
 
 import ast
 import graphlib
-import os
 from pathlib import Path
 
 import pytest
@@ -86,7 +85,7 @@ def test_no_files_or_folders_import_each_other_in_a_circle():
     graph = graphlib.TopologicalSorter()
     for pair in IMPORTS:
         paths = [name.split(".") for name in pair]
-        if depth := len(os.path.commonprefix(paths)):
+        if depth := next((k for k, (a, b) in enumerate(zip(*paths, strict=False)) if a != b), 0):
             graph.add(*(".".join(path[: depth + 1]) for path in paths))
     order = list(graph.static_order())
     assert order.index(SEARCH) < order.index("pymc_paim._engine.adaptation")

@@ -9,7 +9,7 @@ from pymc_paim._engine.adaptation.fit.stopping import LOST
 from pymc_paim._engine.adaptation.local.modes import MOST_MODES
 from pymc_paim._engine.adaptation.local.stages import tune_local_moves
 from pymc_paim._engine.kernel.weights import Quality
-from pymc_paim._engine.modes.stages import find_modes
+from pymc_paim._engine.modes.stages import Observer, find_modes
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Task
 from pymc_paim._engine.warmup.findings import Findings, SearchRecord
@@ -87,7 +87,7 @@ def _search_and_fit(
         show(findings)
         return patience.review_search(findings, first_pool(findings, warmup.most_members))
 
-    findings = yield from find_modes(warmup, space, show, (patience.search_calls, review))
+    findings = yield from find_modes(warmup, space, Observer(show, review, patience.search_calls))
     note(findings)
     patience.after_search(findings)
     return (yield from fit_pool(warmup, _as_found(space, warmup), findings))

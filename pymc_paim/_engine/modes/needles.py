@@ -7,15 +7,14 @@ known heavy peak, and a *miss* if not. Few returns suggest that a better peak co
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_paim._engine.modes.images import Images
-from pymc_paim._engine.modes.peaks import HEAVY, Peak
-from pymc_paim._engine.modes.rounds import Rounds
+from pymc_paim._engine.modes.peaks import HEAVY, Peak, Peaks
+from pymc_paim._engine.modes.rounds import Rounds, part_for_rounds
 from pymc_paim._engine.modes.scan import FIRST_POINTS
-from pymc_paim._engine.modes.search import Search
+from pymc_paim._engine.modes.search import Search, Stage
 from pymc_paim._engine.optimise.climb import MARGIN
 from pymc_paim._engine.tasks import Task
 
@@ -48,7 +47,7 @@ VISITS_A_HILL = 3
 FEW_RIVALS = 6
 
 # A plan holds the peak that a round starts from, the axes to scan, and the method that runs it.
-Plan = tuple[Peak, list[int], Callable[[Peak, list[int]], Task[None]]]
+Plan = tuple[Peak, list[int], Callable[[Search, Peak, list[int]], Task[Search]]]
 
 
 @dataclass
@@ -74,46 +73,42 @@ class SinceLastPeak:
 
 
 class Needles:
-    """The scheduler that chooses each round of scans."""
+    """The stage that chooses each round of scans. It runs another stage after each round."""
 
-    def __init__(self, search: Search, images: Images) -> None:
-        self._search, self._images, self._rounds = search, images, Rounds(search)
+    def __init__(self, after_round: Stage) -> None:
+        self._after_round, self._rounds = after_round, Rounds()
         self._visited: set[Peak] = set()
         # The last peak through which every axis was scanned, and the best log mass at that time.
-        self._thorough: list[Peak] = []
+        self._thorough: Peak | None = None
         self._thorough_at = -np.inf
-        # A new peak that has not been scanned through.
-        self._gain: Peak | None = None
         self._since_last_peak = SinceLastPeak()
         self._closely_scanned: set[int] = set()
 
-    def find(self) -> Task[None]:
+    def find(self, search: Search) -> Task[Search]:
         """Scan every axis through each clearly better peak, and the hilly ones through others."""
-        search, rounds = self._search, self._rounds
         if not (search.space.has_likelihood or search.space.undrawn.any()):
-            return
-        while plan := self._plan():
-            base, axes, kind = plan
-            if not search.affords(FIRST_POINTS * len(axes) + search.climb_calls, rounds.part):
-                return
-            before, top = search.peaks.with_images()[0], search.peaks.best.log_mass
-            yield from kind(base, axes)
-            gains = [p for p in search.peaks.within(GAIN) if self._is_elsewhere(p, before)]
-            # Once peaks outnumber the pool's members, only a new best peak counts as progress.
-            if gains and (gains[0].log_mass > top or not search.is_crowded):
-                self._gain, self._since_last_peak = gains[0], SinceLastPeak()
-            yield from self._images.visit(everywhere=False)
-        search.unfinished |= max(rounds.unresolved.values(), default=0) > UNRESOLVED_PART
+            return search
+        gain = None
+        while plan := self._plan(search, gain):
+            (base, axes, kind), before, part = plan, search.peaks, part_for_rounds(search)
+            if not search.affords(FIRST_POINTS * len(axes) + search.climb_calls, part):
+                return search.curtailed(part)
+            search = yield from kind(search, base, axes)
+            if gain := _new_find(search, before):
+                self._since_last_peak = SinceLastPeak()
+            search = yield from self._after_round(search)
+        is_blurred = max(self._rounds.unresolved.values(), default=0) > UNRESOLVED_PART
+        return replace(search, unfinished=search.unfinished or is_blurred)
 
-    def _plan(self) -> Plan | None:
-        """The next round, if there is reason for one."""
-        search, peaks, rounds = self._search, self._search.peaks, self._rounds
-        highest, rugged = max(peaks.within(HEAVY), key=lambda peak: peak.height), search.rugged
-        axes, gain, self._gain = np.flatnonzero(~search.space.integer).tolist(), self._gain, None
+    def _plan(self, search: Search, gain: Peak | None) -> Plan | None:
+        """The next round, if there is reason for one. ``gain`` is the last round's new find."""
+        peaks, rounds, rugged = search.peaks, self._rounds, search.rugged
+        highest = max(peaks.within(HEAVY), key=lambda peak: peak.height)
+        axes = np.flatnonzero(~search.space.integer).tolist()
         smooth = [axis for axis in axes if axis not in rugged]
         if peaks.best.log_mass > self._thorough_at + HEAVY:
-            is_near = smooth and any(self._share_hills(highest, old) for old in self._thorough)
-            self._thorough, self._thorough_at = [highest], peaks.best.log_mass
+            is_near = smooth and self._thorough and _share_hills(highest, self._thorough, rugged)
+            self._thorough, self._thorough_at = highest, peaks.best.log_mass
             self._visited.add(highest)
             return highest, smooth if is_near else axes, rounds.thoroughly
         if gain is not None:  # scan through the new peak to find its aliases
@@ -127,53 +122,61 @@ class Needles:
             peak
             for peak in (peaks.within(GAIN) if rugged else peaks.notable)
             if peak not in self._visited
-            and sum(self._share_hills(peak, other) for other in self._visited) < VISITS_A_HILL
+            and sum(_share_hills(peak, other, rugged) for other in self._visited) < VISITS_A_HILL
         ]
         if hilly and waiting and not search.is_crowded:
             self._visited.add(waiting[0])
             return waiting[0], hilly, rounds.through
-        return self._plan_without_leads(highest) if rugged else None
+        return self._plan_without_leads(search, highest) if rugged else None
 
-    def _plan_without_leads(self, base: Peak) -> Plan | None:
-        since, rounds, rugged = self._since_last_peak, self._rounds, self._search.rugged
+    def _plan_without_leads(self, search: Search, base: Peak) -> Plan | None:
+        since, rounds, rugged = self._since_last_peak, self._rounds, search.rugged
         blurred = [axis for axis in rugged if rounds.unresolved[axis] > HARMLESS_PART]
         if not self._closely_scanned.issuperset(blurred):
             return base, blurred, self._scan_closely
         doubtful = [k for k in rugged if not since.is_convincing(k, bool(rounds.partners(k)))]
-        if since.calls >= self._patience(bool(doubtful)):
+        if since.calls >= _patience(search, bool(doubtful)):
             return None
         return base, [min(doubtful or rugged, key=lambda k: since.tries[k])], self._start_afresh
 
-    def _patience(self, in_doubt: bool) -> float:
-        search = self._search
-        rivals = max(1, len(search.peaks.within(MARGIN)) / FEW_RIVALS)
-        most = MOST_PATIENCE * max(1, len(search.rugged) - 1)
-        calls = np.clip(rivals * PATIENCE * search.space.dimension**2, LEAST_PATIENCE, most)
-        return search.warmup.effort * float(RETURN_PATIENCE * most if in_doubt else calls)
-
-    def _scan_closely(self, base: Peak, axes: list[int]) -> Task[None]:
-        calls = self._search.calls
+    def _scan_closely(self, search: Search, base: Peak, axes: list[int]) -> Task[Search]:
+        calls = search.calls
         self._closely_scanned.update(axes)
-        yield from self._rounds.through(base, axes, CLOSE_SCAN)
-        self._since_last_peak.calls += self._search.calls - calls
+        search = yield from self._rounds.through(search, base, axes, CLOSE_SCAN)
+        self._since_last_peak.calls += search.calls - calls
+        return search
 
-    def _start_afresh(self, base: Peak, axes: list[int]) -> Task[None]:
-        (axis,), search, since = axes, self._search, self._since_last_peak
-        calls, heavy = search.calls, search.peaks.within(HEAVY)
-        visits = {peak: peak.visits for peak in search.peaks.found}
-        yield from self._rounds.afresh(base, axis)
-        images = zip(*search.peaks.with_images(), strict=True)
-        reached = [image for image, peak in images if peak.visits > visits.get(peak, 0)]
+    def _start_afresh(self, search: Search, base: Peak, axes: list[int]) -> Task[Search]:
+        (axis,), since, calls, before = axes, self._since_last_peak, search.calls, search.peaks
+        search = yield from self._rounds.afresh(search, base, axis)
         since.calls += search.calls - calls
         since.tries[axis] += 1
-        since.returns[axis] += any(self._share_hills(old, new) for old in heavy for new in reached)
+        since.returns[axis] += any(
+            _share_hills(old, image, search.rugged)
+            for image, peak in search.peaks.originals.items()
+            if search.peaks.visits[peak] > before.visits.get(peak, 0)
+            for old in before.within(HEAVY)
+        )
+        return search
 
-    def _share_hills(self, peak: Peak, other: Peak) -> bool:
-        """Whether there are rugged axes, and two peaks lie on the same hill of each."""
-        axes = self._search.rugged
-        return bool(axes and (abs(other.centre - peak.centre) <= APART * peak.widths)[axes].all())
 
-    def _is_elsewhere(self, peak: Peak, others: list[Peak]) -> bool:
-        """Whether a peak is on different hills from all ``others`` of similar or greater mass."""
-        rivals = [other for other in others if other.log_mass > peak.log_mass - GAIN]
-        return bool(self._search.rugged) and not any(self._share_hills(peak, r) for r in rivals)
+def _patience(search: Search, in_doubt: bool) -> float:
+    rivals = max(1, len(search.peaks.within(MARGIN)) / FEW_RIVALS)
+    most = MOST_PATIENCE * max(1, len(search.rugged) - 1)
+    calls = np.clip(rivals * PATIENCE * search.space.dimension**2, LEAST_PATIENCE, most)
+    return search.warmup.effort * float(RETURN_PATIENCE * most if in_doubt else calls)
+
+
+def _new_find(search: Search, before: Peaks) -> Peak | None:
+    """The heaviest peak on other hills than all the earlier peaks of similar or greater mass."""
+    for peak in search.peaks.within(GAIN) if search.rugged else []:
+        rivals = (other for other in before.originals if other.log_mass > peak.log_mass - GAIN)
+        if not any(_share_hills(peak, rival, search.rugged) for rival in rivals):
+            # Once peaks outnumber the pool's members, only a new best peak counts as progress.
+            return peak if peak.log_mass > before.best.log_mass or not search.is_crowded else None
+    return None
+
+
+def _share_hills(peak: Peak, other: Peak, rugged: list[int]) -> bool:
+    """Whether there are rugged axes, and two peaks lie on the same hill of each."""
+    return bool(rugged and (abs(other.centre - peak.centre) <= APART * peak.widths)[rugged].all())

@@ -5,8 +5,10 @@ climber converged on it, *heavy* if it has at least 1% of the best peak's mass, 
 is both, which is a reason to look for more. A bent peak needs more mass to be notable.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -32,7 +34,7 @@ BETWEEN = np.array([0.31, 0.57])
 BOTH_SIDES_PART = 0.1
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Peak:
     """A local maximum, or the place where a climber gave up.
 
@@ -46,8 +48,6 @@ class Peak:
         How the climb to it ended.
     bent : bool
         True unless it has been measured, and found to be roughly Gaussian.
-    visits : int
-        The number of climbs that ended on it or on one of its images.
     noise : Noise
         The noise in the log density near the peak.
     """
@@ -57,7 +57,6 @@ class Peak:
     columns: np.ndarray
     ending: int
     bent: bool = True
-    visits: int = 1
     noise: Noise = SILENCE
 
     @property
@@ -107,22 +106,28 @@ def lie_on(peaks: list[Peak], points: np.ndarray, heights: np.ndarray) -> np.nda
     return (heights[:, None] < tops + 0.5 - 0.3 * squares) & (squares < 2 * points.shape[1] + 6)
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Peaks:
     """Peaks that are distinct even when exchangeable blocks are swapped.
 
     Attributes
     ----------
-    found : list of Peak
-    symmetries : list of ndarray of int
+    visits : mapping of Peak to int
+        For each peak, in the order found, the climbs that ended on it or on one of its images.
+    symmetries : sequence of ndarray of int, shape (d,)
         Permutations of the coordinates that leave the density as it is, without the identity.
     """
 
-    found: list[Peak] = field(default_factory=list)
-    symmetries: list[np.ndarray] = field(default_factory=list)
+    visits: Mapping[Peak, int] = field(default_factory=dict)
+    symmetries: Sequence[np.ndarray] = ()
+    # This is only a cache, which all versions with the same symmetries share.
     _images: dict[Peak, list[Peak]] = field(default_factory=dict)
 
     @property
+    def found(self) -> list[Peak]:
+        return list(self.visits)
+
+    @cached_property
     def best(self) -> Peak:
         """The heaviest smooth peak, or the heaviest of all if no smooth peak matters."""
         heaviest = max(self.found, key=lambda peak: peak.log_mass)
@@ -131,13 +136,12 @@ class Peaks:
 
     def within(self, margin: float) -> list[Peak]:
         """The peaks within ``margin`` of the best log mass, allowing for noise, heaviest first."""
-        if not self.found:
+        if not self.visits:
             return []
-        best = self.best
-        least = best.log_mass - margin - best.noise.margin / 2
+        least = self.best.log_mass - margin - self.best.noise.margin / 2
         return sorted((p for p in self.found if p.log_mass > least), key=lambda p: -p.log_mass)
 
-    @property
+    @cached_property
     def notable(self) -> list[Peak]:
         """The smooth peaks that are heavy enough to be a reason to look for more."""
         bent = self.within(HEAVY_IF_BENT)
@@ -146,56 +150,60 @@ class Peaks:
     @property
     def smooth(self) -> list[Peak]:
         """The peaks at which a climber converged, and their images."""
-        return [peak for peak in self.with_images()[0] if peak.smooth]
+        return [peak for peak in self.originals if peak.smooth]
 
-    def with_images(self) -> tuple[list[Peak], list[Peak]]:
-        """All peaks and the images of those that matter, and a matching list of their originals."""
-        pairs = [(peak, peak) for peak in self.found]
-        pairs += [(image, peak) for peak in self.within(MARGIN) for image in self._images_of(peak)]
-        return [image for image, _ in pairs], [peak for _, peak in pairs]
+    @cached_property
+    def originals(self) -> dict[Peak, Peak]:
+        """Maps each peak to itself, and each image of a peak that matters to that peak."""
+        images = {image: peak for peak in self.within(MARGIN) for image in self._images_of(peak)}
+        return {peak: peak for peak in self.visits} | images
 
-    def adopt(self, symmetries: list[np.ndarray]) -> None:
-        """Take new symmetries, and join the peaks that prove to be images of one another."""
-        earlier, self.found = self.within(np.inf), []
-        self.symmetries, self._images = symmetries, {}
-        for peak in earlier:
-            self._enter(peak)
+    def without(self, peaks: list[Peak]) -> "Peaks":
+        return replace(self, visits={p: n for p, n in self.visits.items() if p not in peaks})
+
+    def under(self, symmetries: list[np.ndarray]) -> "Peaks":
+        """The peaks with new symmetries, where those that prove to be images are joined."""
+        joined = Peaks(symmetries=symmetries)
+        for peak in self.within(np.inf):
+            joined = joined._with(peak, self.visits[peak])
+        return joined
 
     def add(
         self, summits: Summits, held: np.ndarray, bulk: Bulk, calls: float, noise: Noise
-    ) -> Task[None]:
+    ) -> Task["Peaks"]:
         """Count visits to known peaks, and measure the new ones that may matter.
 
         ``held`` ``(c, d, h)`` completes the summits' bases along the axes that they held. The
         highest peaks are measured first, as far as ``calls`` go.
         """
-        known = len(self.found)
+        peaks, known = self, len(self.visits)
         for i in np.argsort(-summits.heights, kind="stable"):
             columns, ending = np.hstack([summits.bases[i], held[i]]), int(summits.endings[i])
-            height = float(summits.heights[i])
-            self._enter(Peak(summits.points[i], height, columns, ending, noise=noise))
-        yield from self._join_twins(self.found[known:])
+            peak = Peak(summits.points[i], float(summits.heights[i]), columns, ending, noise=noise)
+            peaks = peaks._with(peak, visits=1)
+        peaks = yield from peaks._join_twins(peaks.found[known:])
+        if not (directions := summits.bases.shape[2]):
+            return peaks
 
         # A climber's own basis gives only a rough volume, hence the wider margin.
-        directions, hopeful = summits.bases.shape[2], self.within(MARGIN + len(bulk.scale))
-        new = [peak for peak in self.found[known:] if peak.ending != ABANDONED and peak in hopeful]
+        hopeful = peaks.within(MARGIN + len(bulk.scale))
+        new = [peak for peak in peaks.found[known:] if peak.ending != ABANDONED and peak in hopeful]
         new = new[: int(np.clip(calls / cost(directions), 0, len(new)))]
-        if directions:
-            both_sides = len(new) * cost(directions, True) < BOTH_SIDES_PART * calls
-            tasks = [_measured(peak, directions, bulk, both_sides) for peak in new]
-            measured = yield from together(tasks)
-            self.found = [peak for peak in self.found if peak not in new]
-            for peak in measured:
-                self._enter(peak)
+        both_sides = len(new) * cost(directions, True) < BOTH_SIDES_PART * calls
+        measured = yield from together([_measured(p, directions, bulk, both_sides) for p in new])
+        visits, peaks = peaks.visits, peaks.without(new)
+        for rough, peak in zip(new, measured, strict=True):
+            peaks = peaks._with(peak, visits[rough])
+        return peaks
 
-    def _enter(self, peak: Peak) -> None:
-        everything, originals = self.with_images()
-        rows = np.flatnonzero(lie_on(everything, peak.centre[None], np.array([peak.height])))
-        owners = [originals[k] for k in rows if originals[k].smooth or not peak.smooth]
-        if owners:
-            owners[0].visits += peak.visits
-        elif peak.is_usable:
-            self.found.append(peak)
+    def _with(self, peak: Peak, visits: int) -> "Peaks":
+        """Add visits to a peak, or to a known one on which it lies."""
+        is_under = lie_on(list(self.originals), peak.centre[None], np.array([peak.height]))[0]
+        under = compress(self.originals.values(), is_under)
+        owner = next((known for known in under if known.smooth or not peak.smooth), peak)
+        if owner is peak and not peak.is_usable:
+            return self
+        return replace(self, visits={**self.visits, owner: self.visits.get(owner, 0) + visits})
 
     def _images_of(self, peak: Peak) -> list[Peak]:
         if peak not in self._images:
@@ -212,12 +220,12 @@ class Peaks:
                     self._images[peak].append(image)
         return self._images[peak]
 
-    def _join_twins(self, new: list[Peak]) -> Task[None]:
+    def _join_twins(self, new: list[Peak]) -> Task["Peaks"]:
         """Merge each new peak into the nearest of similar height, unless a valley separates them.
 
         Climbers stop a little short, and their rough bases can make one peak look like two.
         """
-        everything, originals = self.with_images()
+        everything, originals = list(self.originals), list(self.originals.values())
         heights = np.array([peak.height if peak.smooth else np.nan for peak in everything])
         ranks = np.array([self.found.index(peak) for peak in originals])
         pairs = []
@@ -228,13 +236,14 @@ class Peaks:
                 gaps = np.where(equals, distances(everything, peak.centre[None])[0], np.inf)
                 pairs.append((peak, int(gaps.argmin())))
         if not pairs:
-            return
+            return self
         lines = [p.centre + BETWEEN[:, None] * (everything[k].centre - p.centre) for p, k in pairs]
         dips = (yield np.concatenate(lines)).log_density.reshape(len(pairs), -1).min(axis=1)
+        visits = dict(self.visits)
         for (peak, k), dip in zip(pairs[::-1], dips[::-1], strict=True):
             if dip > min(peak.height, heights[k]) - SHALLOWEST_VALLEY - peak.noise.margin:
-                self.found.remove(peak)
-                originals[k].visits += peak.visits
+                visits[originals[k]] += visits.pop(peak)
+        return replace(self, visits=visits)
 
 
 def _measured(peak: Peak, directions: int, bulk: Bulk, both_sides: bool) -> Task[Peak]:
@@ -247,6 +256,7 @@ def _measured(peak: Peak, directions: int, bulk: Bulk, both_sides: bool) -> Task
     better = replace(peak, centre=centre, height=float(height), columns=np.hstack([basis, held]))
     if not better.is_usable:
         return peak
-    if peak.smooth:
-        better.bent = yield from is_bent(centre, height, basis, bulk.strides(centre), peak.noise)
-    return better
+    if not peak.smooth:
+        return better
+    bent = yield from is_bent(centre, height, basis, bulk.strides(centre), peak.noise)
+    return replace(better, bent=bent)

@@ -5,9 +5,13 @@ is *thin* if that is large. An *arm* is a non-Gaussian tail along a weakly ident
 *shell* is a ridge that curves in several directions, like the surface of a sphere.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from pymc_paim._engine.modes.peaks import Peak
+from pymc_paim._engine.modes.climbing import climb_from
+from pymc_paim._engine.modes.hopping import HOPPING_CALLS, hop
+from pymc_paim._engine.modes.peaks import HEAVY, Peak
 from pymc_paim._engine.modes.profile import ORDER, Profile, Profiler
 from pymc_paim._engine.modes.search import IDLE_PART, PROMPTED_PART, Search
 from pymc_paim._engine.modes.untransformed import fit_untransformed
@@ -47,23 +51,35 @@ TAIL = 0.02
 MOST_ROUNDS = 4
 
 
-def follow_ridges(search: Search) -> Task[list[Shape]]:
-    """Members for the ridge on which the best peak lies, or none if it lies on none."""
+def follow_ridges(search: Search) -> Task[Search]:
+    """The search with members for the ridge on which its best peak lies, if it lies on one."""
     if search.held.any() or search.rugged:
-        return []
-    profiles = yield from _whole_profiles(search)
+        return search
+    before = search.calls
+    search = yield from _follow(search)
+    # A ridge that took many calls to follow, and whose profiles disagree, may be a poor optimum.
+    if len(search.ridges) < 2 and search.calls > before + HOPPING_CALLS:
+        level = search.peaks.best.log_mass
+        search = yield from hop(search, search.calls - before)
+        if search.peaks.best.log_mass > level + HEAVY:
+            search = yield from _follow(search)
+    return search
+
+
+def _follow(search: Search) -> Task[Search]:
+    search, profiles = yield from _whole_profiles(search)
     members, peak, bounded = list(map(_tube, profiles)), search.peaks.best, search.space.logarithmic
     # Over the peak's length, a transform moves a ridge sideways by about that length squared.
-    is_bent = _thin_axes(peak) & (peak.widths * _sloppiness(peak) > 1)
+    is_bent = _thin_axes(search, peak) & (peak.widths * _sloppiness(peak) > 1)
     if bounded is not None and (is_bent & bounded).any() and not _agree(profiles):
         members += yield from fit_untransformed(search, peak)
-    return members
+    return replace(search, ridges=members)
 
 
-def _whole_profiles(search: Search) -> Task[list[Profile]]:
+def _whole_profiles(search: Search) -> Task[tuple[Search, list[Profile]]]:
     """The complete profiles with the most mass, heaviest first. This may find a better peak."""
     if search.noise.sd or not 1 < search.space.dimension <= MOST_DIMENSIONS:
-        return []
+        return search, []
     for _ in range(MOST_ROUNDS):
         peak = search.peaks.best
         if _is_on_shell(search, peak) or not (profiles := (yield from _through(search, peak))):
@@ -71,18 +87,18 @@ def _whole_profiles(search: Search) -> Task[list[Profile]]:
         heaviest = profiles[0]
         low, middle, high = heaviest.at([TAIL, 1 / 2, 1 - TAIL])
         if not low[heaviest.axis] <= peak.centre[heaviest.axis] <= high[heaviest.axis]:
-            yield from search.climb_from((yield middle[None]))
+            search = yield from climb_from(search, (yield middle[None]))
         if search.peaks.best is peak:
             least = heaviest.log_mass - LOST_MASS
-            return [p for p in profiles if p.is_whole and p.log_mass > least]
-    return []
+            return search, [p for p in profiles if p.is_whole and p.log_mass > least]
+    return search, []
 
 
 def _through(search: Search, peak: Peak) -> Task[list[Profile]]:
     """The profiles along the coordinates that call for one, heaviest first."""
     widths, d = peak.widths / search.bulk.scale, len(peak.centre)
     axes = np.flatnonzero(widths > WIDE)
-    is_thin = _thin_axes(peak).any() and search.calls_left(IDLE_PART) > THIN_CALLS_A_PAIR * d**2
+    is_thin = _thin_axes(search, peak).any() and search.affords(THIN_CALLS_A_PAIR * d**2, IDLE_PART)
     if is_thin:
         widest = np.argsort(-widths * (_sloppiness(peak) > SLOPPY), kind="stable")[:PROFILES]
         axes = np.union1d(widest, axes)
@@ -140,8 +156,8 @@ def _sloppiness(peak: Peak) -> np.ndarray:
     return peak.widths * np.linalg.norm(peak.whitener, axis=0)
 
 
-def _thin_axes(peak: Peak) -> np.ndarray:
+def _thin_axes(search: Search, peak: Peak) -> np.ndarray:
     """Which coordinates the others fix so well that the peak must lie on a ridge."""
     # A climber that stalls in a valley can see a Gaussian peak there, where no other climb ends.
-    is_doubtful = peak.bent or peak.visits == 1
+    is_doubtful = peak.bent or search.peaks.visits[peak] == 1
     return _sloppiness(peak) > (SLOPPY if is_doubtful else VERY_SLOPPY)

@@ -7,27 +7,18 @@ of a *ladder* of distances, which grow geometrically on both sides of the point.
 
 import numpy as np
 
-from pymc_paim._engine.optimise.bulk import Bulk
 from pymc_paim._engine.optimise.climb import JAMMED, Summits, Terrain, climb, probe
 from pymc_paim._engine.optimise.noise import SILENCE, Noise
-from pymc_paim._engine.space import Space
-from pymc_paim._engine.tasks import Evaluated, Task
+from pymc_paim._engine.tasks import Task
 
 # An axis is tested for smoothness at these distances, in units of the prior's spread.
 TESTS = 4.0 ** np.arange(-11, 1)
 # A slide tries these distances along a held axis, in units of the prior's spread.
 SLIDES = 2.0 ** np.arange(-10, 2)
-# `leave_prior` steps out to these distances from a peak, in units of the prior's spread.
-LEAPS = 2.0 ** np.arange(2, 15)
 # Sliding and climbing alternate at most this many times.
 MOST_SLIDES = 5
 # A climber stops once sliding along all its held axes gains less log density than this.
 SMALLEST_GAIN = 0.3
-# A prior's tails are judged from this many draws.
-TAIL_DRAWS = 4000
-# A prior has heavy tails if a draw lies this many spreads from its centre. No normal draw does,
-# whereas about a dozen do from a Student-t with four degrees of freedom.
-FAR_DRAW = 5.5
 # Axes are tested for smoothness only if at least this fraction of the climbers jammed.
 JAMMED_PART = 0.25
 # The test for smoothness is made at this many of the highest jammed climbers.
@@ -97,38 +88,3 @@ def slide_and_climb(top: Summits, terrain: Terrain, integer: np.ndarray) -> Task
             top.points[going], top.heights[going], top.bases[going], terrain
         )
     return columns
-
-
-def leave_prior(
-    rng: np.random.Generator,
-    peak: np.ndarray,
-    scattered: int,
-    bulk: Bulk,
-    space: Space,
-    noise: Noise,
-) -> Task[Evaluated]:
-    """Starting points far from a ``(d,)`` peak, where the likelihood is higher than on it.
-
-    Data that contradict a heavy-tailed prior make a second mode, beyond all the prior's draws.
-    """
-    scale, seen = bulk.scale, bulk.quantiles
-    if scattered < TAIL_DRAWS:  # draws from the prior cost no calls
-        seen = np.vstack([seen, space.draw_prior(rng, np.tile(peak, (TAIL_DRAWS - scattered, 1)))])
-    heavy = (np.abs(seen - bulk.centre) > FAR_DRAW * scale).any(axis=0)
-    heavy &= ~space.undrawn & ~space.integer
-    if space.logarithmic is not None:
-        heavy &= ~space.logarithmic
-    if not heavy.any():
-        return Evaluated.skipped(np.empty((0, len(peak))))
-    moves = np.concatenate([np.diag(scale)[heavy], -np.diag(scale)[heavy]])
-    best = (yield peak[None])[[0] * len(moves)]
-    going = np.arange(len(moves))
-    # Only a rising likelihood leads further out, so a usual model is not called at wild values.
-    for leap in LEAPS:
-        tried = yield peak + leap * moves[going]
-        rising = tried.log_likelihood > best.log_likelihood[going] + noise.margin
-        going = going[rising]
-        best[going] = tried[rising]
-        if not len(going):
-            break
-    return best[(best.points != peak).any(axis=1)]

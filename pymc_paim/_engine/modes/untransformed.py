@@ -58,7 +58,7 @@ def fit_untransformed(search: Search, peak: Peak) -> Task[list[Shape]]:
         if abs(top.log_mass - before.log_mass) < TOLERANCE:
             break
     member = member_through(_truncated(bounds, top), d)
-    batch = yield from draw_batch(search.warmup.rng, Mixture.of(member), TRIAL_CALLS)
+    batch = yield from draw_batch(search.rng, Mixture.of(member), TRIAL_CALLS)
     return [member] if Quality.of(batch.log_weights).acceptance > LEAST_ACCEPTANCE else []
 
 
