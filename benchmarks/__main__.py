@@ -65,7 +65,11 @@ def main() -> None:
     add("--cases", nargs="+", help="only these")
     samplers = dict.fromkeys([*SAMPLERS, *recorded.PEERS, *inverse.SAMPLERS])
     add("--samplers", nargs="+", choices=list(samplers), help="only these")
-    add("--mechanisms", nargs="+", choices=list(MECHANISMS), help="ablate only these")
+    add(
+        "--mechanisms",
+        nargs="+",
+        help=f"ablate only these, or a+b together: {', '.join(MECHANISMS)}",
+    )
     add(
         "--limit",
         type=float,
@@ -81,6 +85,8 @@ def main() -> None:
         parser.error("--seeds and --limit must be above zero")
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"no part is called {', '.join(unknown)}. The parts are {', '.join(PARTS)}")
+    if unknown := set("+".join(args.mechanisms or MECHANISMS).split("+")) - set(MECHANISMS):
+        parser.error(f"no mechanism is called {', '.join(unknown)}")
     cases = available(args.data)
     if unknown := set(args.cases or []) - set(cases):
         parser.error(

@@ -1,7 +1,8 @@
 """Run the suites with each mechanism of the warm-up switched off in turn.
 
 A run is repeated without a mechanism only if that mechanism had an effect on it. The two runs share
-a seed, but soon draw different numbers, so small differences between them are chance.
+a seed, but soon draw different numbers, so small differences between them are chance. Names
+joined by ``+`` are switched off together, which shows whether they only stand in for each other.
 """
 
 import contextlib
@@ -17,7 +18,7 @@ import pymc_paim
 from benchmarks import budgets, inverse
 from benchmarks.cases import BUDGETS, INVERSE, NEEDLES, ORDINARY, SHAPES, TIDY
 from benchmarks.cases.case import Case
-from benchmarks.mechanisms import MECHANISMS
+from benchmarks.mechanisms import MECHANISMS, parse_group
 from benchmarks.report import Job, Result, print_table
 from benchmarks.samplers import default_call
 from benchmarks.scoring import QUIET, judge
@@ -44,15 +45,17 @@ def compare(job: Job) -> None:
         for seed in job.seeds():
             labels, effective = {"suite": suite, "case": name, "seed": seed}, set()
             with contextlib.ExitStack() as stack:
-                for mechanism in names:
-                    on_effect = partial(effective.add, mechanism)
-                    stack.enter_context(MECHANISMS[mechanism].watched(on_effect))
+                for group in names:
+                    for mechanism in parse_group(group):
+                        stack.enter_context(mechanism.watched(partial(effective.add, group)))
                 whole = job.log(call(case, seed), **labels)
             seconds = PATIENCE * whole["seconds"] + SECONDS_TO_COMPILE
-            for mechanism in sorted(effective):
-                with MECHANISMS[mechanism].switched_off():
+            for group in sorted(effective):
+                with contextlib.ExitStack() as stack:
+                    for mechanism in parse_group(group):
+                        stack.enter_context(mechanism.switched_off())
                     without = _within(seconds, partial(call, case, seed))
-                pairs[mechanism].append((whole, job.log(without, **labels, without=mechanism)))
+                pairs[group].append((whole, job.log(without, **labels, without=group)))
     header = [
         "mechanism",
         "runs",

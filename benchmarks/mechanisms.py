@@ -119,3 +119,8 @@ MECHANISMS = {
     "walker_symmetries": Mechanism("adaptation.local.start:find_symmetry"),
     "latent_map": Mechanism("adaptation.local.stages:fit_latent_gaussian"),
 }
+
+
+def parse_group(group: str) -> list[Mechanism]:
+    """The mechanisms of a name, or of several names joined by ``+``."""
+    return [MECHANISMS[name] for name in group.split("+")]
