@@ -57,7 +57,7 @@ def test_a_start_that_cannot_be_computed_is_left_out(monkeypatch):
     examples = Examples(points, log_density(points), straight.log_density(points))
     structure = starts.Structure(np.zeros(2, bool), np.zeros((2, 2), bool))
     map_fitter = MapFitter(structure, np.empty((0, 2), int), 8, thrifty=True)
-    bent = map_fitter.bend(straight, examples, np.arange(len(points)) % 4 == 0)
+    bent, _ = map_fitter.bend(straight, examples, np.arange(len(points)) % 4 == 0)
     fresh = bent.draw(rng, 4000)
     assert failures
     # The ellipsoid has a sixth of its candidates accepted.

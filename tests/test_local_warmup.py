@@ -210,7 +210,7 @@ def test_a_fit_whose_weights_say_nothing_is_not_finished():
     progress, rng = Progress(), np.random.default_rng(0)
     walkers = Toy(lambda x: np.zeros(len(x)), np.ones(3)).evaluate(rng.normal(size=(100, 3)))
     for _ in range(12):
-        progress.add(Quality.of(50 * rng.normal(size=1000)), walkers)
+        progress = progress.after(Quality.of(50 * rng.normal(size=1000)), walkers)
     assert progress.is_lost and not progress.is_settled(noisy=False)
 
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_paim._engine.adaptation.fit.stages import first_pool, fit_pool, resume_fit
+from pymc_paim._engine.adaptation.fit.drafts import first_pool
+from pymc_paim._engine.adaptation.fit.stages import fit_pool, resume_fit
 from pymc_paim._engine.adaptation.fit.stopping import LOST
 from pymc_paim._engine.adaptation.local.modes import MOST_MODES
 from pymc_paim._engine.adaptation.local.stages import tune_local_moves

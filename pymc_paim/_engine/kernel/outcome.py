@@ -9,7 +9,7 @@ from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.tasks import Evaluated
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class LocalMoves:
     """A tuned kernel, for a posterior that the pool alone does not fit.
 

@@ -52,9 +52,10 @@ def merge(rng: np.random.Generator, outcomes: list[Outcome], size: int) -> Task[
     merged = replace(best, pool=pool, walkers=walkers, settled=all(o.settled for o in outcomes))
     if size and grown:
         batch = yield from draw_batch(rng, pool.proposal, size)
-        merged.batches = [batch]
+        merged = replace(merged, batches=[batch])
         if Quality.of(batch.log_weights).efficiency * size > ENOUGH_ESS:
-            merged.walkers = batch.candidates[resample(rng, normalise(batch.log_weights), size)]
+            rows = resample(rng, normalise(batch.log_weights), size)
+            merged = replace(merged, walkers=batch.candidates[rows])
     return merged
 
 

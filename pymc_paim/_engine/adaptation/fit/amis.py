@@ -5,6 +5,7 @@ All the points count as draws from the mixture of the batches' proposals, which 
 point with a large weight under it has a small weight under the mixture.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -32,10 +33,9 @@ class AmisSample:
     weight, so the points seen in one mode also serve its symmetric copies.
     """
 
-    def __init__(self, symmetries: np.ndarray) -> None:
-        self.symmetries = symmetries
-        self.batches: list[Batch] = []
-        self._terms: list[list[np.ndarray]] = []
+    def __init__(self, symmetries: np.ndarray, batches: Sequence[Batch] = ()) -> None:
+        self.symmetries, self.batches = symmetries, list(batches)
+        self._terms: list[list[np.ndarray]] = [[] for _ in batches]
 
     def add(self, batch: Batch) -> None:
         if len(self.batches) == MOST_BATCHES:

@@ -7,17 +7,18 @@ draws from *halos*, which are wider copies of the members.
 
 import numpy as np
 
-from pymc_paim._engine.adaptation.fit.context import Fit
+from pymc_paim._engine.adaptation.fit.context import Draft, Fit
 from pymc_paim._engine.adaptation.fit.members import favour_small, make_pool, refit_members
-from pymc_paim._engine.adaptation.fit.particles import POSTERIOR, Particles
-from pymc_paim._engine.adaptation.fit.settle import FAVOUR, POOR_ENOUGH_FOR_MAPS, Settling
+from pymc_paim._engine.adaptation.fit.particles import POSTERIOR
+from pymc_paim._engine.adaptation.fit.settle import FAVOUR, POOR_ENOUGH_FOR_MAPS
 from pymc_paim._engine.adaptation.fit.slicing import skew
 from pymc_paim._engine.adaptation.fit.smc import is_near
 from pymc_paim._engine.kernel.batch import Batch
-from pymc_paim._engine.kernel.weights import Quality, is_sticky, normalise, resample
+from pymc_paim._engine.kernel.weights import Quality, is_sticky, normalise
 from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.tasks import Task
 from pymc_paim._engine.warmup.findings import Findings
+from pymc_paim._engine.warmup.patience import ARRIVED
 from pymc_paim._proposals.mixture import Mixture
 
 # The halos together have this mixture weight in the first batch's proposal.
@@ -38,9 +39,7 @@ MOST_ROUNDS = 9
 PATIENCE = 3
 # A round makes progress if the upper quartile of its log weights beats the best by this much.
 PROGRESS = 0.1
-# The regression is done once it passes this acceptance rate and `ARRIVED_EFFICIENCY`.
-ARRIVED = 0.3
-# Above this importance ESS per candidate, fits to weighted points can take over.
+# The regression is done once the pool has arrived, and has this importance ESS per candidate.
 ARRIVED_EFFICIENCY = 0.075
 # The regression has failed if it ends under this acceptance rate.
 USABLE = 0.08
@@ -55,7 +54,7 @@ WIDEST_SPAN = 4.0
 NARROWEST = 0.2
 
 
-def approach(fit: Fit, pool: Pool, findings: Findings, is_only_way: bool) -> Task[Settling | None]:
+def approach(fit: Fit, pool: Pool, findings: Findings, is_only_way: bool) -> Task[Draft | None]:
     """A pool ready to settle, or None if the fit fails and tempered SMC should take over."""
     warmup, amis, d = fit.warmup, fit.amis, fit.space.dimension
     batch = yield from fit.draw(_with_halos(pool, findings.reference.scale), fit.batch)
@@ -69,7 +68,7 @@ def approach(fit: Fit, pool: Pool, findings: Findings, is_only_way: bool) -> Tas
         sample, weights = amis.weigh()
         members = fit.closer(pool.members, refit_members(pool.members, sample.points, weights, 3))
         if warmup.thrifty and quality.ess_per_transition < POOR_ENOUGH_FOR_MAPS:
-            members = fit.map_fitter.bend(members, *amis.examples(POSTERIOR))
+            members, _ = fit.map_fitter.bend(members, *amis.examples(POSTERIOR))
         pool = make_pool(favour_small(members, FAVOUR), pool.bulk)
     elif (
         straight and not (is_only_way or warmup.thrifty) and is_near(findings.reference, fit.space)
@@ -83,12 +82,8 @@ def approach(fit: Fit, pool: Pool, findings: Findings, is_only_way: bool) -> Tas
         failed = quality.acceptance < USABLE or unexplained > UNEXPLAINED_MASS
         if not is_only_way and (failed or _leaves_out(pool, findings, quality.log_evidence)):
             return None
-    sample, weights = amis.weigh()
-    if not len(sample):
-        return None
-    settling = Settling(fit, pool, Particles(sample[resample(warmup.rng, weights, fit.particles)]))
-    settling.progress.add(quality, settling.particles.states)
-    return settling
+    particles = fit.resampled()
+    return None if particles is None else Draft(fit, pool, particles, trial=quality)
 
 
 def _leaves_out(pool: Pool, findings: Findings, log_evidence: float) -> bool:
@@ -130,7 +125,8 @@ def _regress(fit: Fit, pool: Pool, quality: Quality) -> Task[tuple[Pool, Quality
             fit.patience.before_map(pool, quality.acceptance)
         fit.map_fitter.wake()
         members = _narrowed(pool.members, fit.amis.batches[-1])
-        pool = make_pool(fit.map_fitter.bend(members, *fit.amis.examples(POSTERIOR)), pool.bulk)
+        members, _ = fit.map_fitter.bend(members, *fit.amis.examples(POSTERIOR))
+        pool = make_pool(members, pool.bulk)
         batch = yield from fit.draw(pool.proposal, fit.batch)
         quality = Quality.of(batch.log_weights)
         fit.record(pool, quality)

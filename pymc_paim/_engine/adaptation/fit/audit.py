@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_paim._engine.adaptation.fit.context import Fit
 from pymc_paim._engine.adaptation.fit.members import enlist
 from pymc_paim._engine.kernel.accept import log_weights
 from pymc_paim._engine.kernel.batch import draw_batch
@@ -27,7 +28,6 @@ from pymc_paim._engine.optimise.climb import Terrain, climb
 from pymc_paim._engine.optimise.curvature import cost, measure
 from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.tasks import Evaluated, Task, translated
-from pymc_paim._engine.warmup.state import Warmup
 from pymc_paim._proposals.ellipsoid_fit import lower_factor
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.shapes import Ellipsoid
@@ -78,9 +78,11 @@ MOST_TESTS = 4
 HARMFUL_MASS = 0.02
 
 
-def audit(warmup: Warmup, outcome: Outcome) -> Task[Outcome]:
+def audit(fit: Fit, outcome: Outcome) -> Task[Outcome]:
     """The outcome with any members that its pool lacked, if the calls allow a test."""
-    heights, d = outcome.walkers.log_density, outcome.pool.members.dimension
+    if fit.space.noisy or fit.space.integer.any():
+        return outcome
+    warmup, heights, d = fit.warmup, outcome.walkers.log_density, fit.space.dimension
     floor = heights.mean() - DEPTH * (heights.std() + 1)
     # The climbs take about as many calls as all the rest.
     calls = 2 * (WALKERS * MOST_STEPS + CURVATURE_FITS * cost(d, both_sides=True) + CANDIDATES)

@@ -1,4 +1,4 @@
-"""This module holds the state and the sample sizes that all stages of a fit share."""
+"""Define what the stages of a fit share, and the *draft* that each hands to the next."""
 
 from dataclasses import dataclass, field, replace
 
@@ -7,9 +7,10 @@ from scipy.special import ndtri
 
 from pymc_paim._engine.adaptation.fit.amis import AmisSample
 from pymc_paim._engine.adaptation.fit.maps import MapFitter
-from pymc_paim._engine.adaptation.fit.particles import POSTERIOR
+from pymc_paim._engine.adaptation.fit.members import make_pool
+from pymc_paim._engine.adaptation.fit.particles import POSTERIOR, Particles
 from pymc_paim._engine.kernel.batch import Batch, draw_batch
-from pymc_paim._engine.kernel.weights import Quality
+from pymc_paim._engine.kernel.weights import Quality, resample
 from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Task
@@ -37,9 +38,9 @@ FEWEST_POINTS = 8
 NOISE_EXCESS = 1.5
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Fit:
-    """The state of a warm-up after its search for modes.
+    """The sample sizes of a fit, and its memory of the batches and maps that it has tried.
 
     Attributes
     ----------
@@ -123,3 +124,36 @@ class Fit:
         batch = yield from draw_batch(self.warmup.rng, proposal, size)
         self.amis.add(batch)
         return batch
+
+    def resampled(self) -> Particles | None:
+        """Particles drawn from the recent candidates, or None if those are all impossible."""
+        sample, weights = self.amis.weigh()
+        if not len(sample):
+            return None
+        return Particles(sample[resample(self.warmup.rng, weights, self.particles)])
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """A pool that roughly fits the posterior, and is ready to be settled.
+
+    Attributes
+    ----------
+    fit : Fit
+    pool : Pool
+    particles : Particles
+    defensive : Mixture or None
+        Components that no refit moves, for regions that are too light to keep a member.
+    trial : Quality or None
+        How the latest batch of candidates did, if the pool has been tried on one.
+    """
+
+    fit: Fit
+    pool: Pool
+    particles: Particles
+    defensive: Mixture | None = None
+    trial: Quality | None = None
+
+    def with_members(self, members: Mixture) -> "Draft":
+        """This draft with a new pool, made of these members and the defensive components."""
+        return replace(self, pool=make_pool(members, self.pool.bulk, self.defensive))

@@ -93,8 +93,6 @@ class MapFitter:
         `Warmup.thrifty`.
     divergence : float
         The mean over the modes, after the latest round.
-    gained : bool
-        Whether that round cut the divergence so far that new members are not called for.
     """
 
     structure: starts.Structure
@@ -102,7 +100,6 @@ class MapFitter:
     pool_size: int
     thrifty: bool
     divergence: float = np.inf
-    gained: bool = False
     _learnt: list[tuple[Ellipsoid, Shape]] = field(default_factory=list, init=False)
     _beaten: dict[int, set[str]] = field(default_factory=lambda: defaultdict(set), init=False)
     _has_learnt: bool = field(default=False, init=False)
@@ -137,11 +134,17 @@ class MapFitter:
         """Try new starts in the next round, whatever became of the last ones."""
         self._failures = self._rest = 0
 
-    def bend(self, members: Mixture, examples: Examples, validation: np.ndarray) -> Mixture:
-        """The members, with some replaced and others switched off. ``validation`` is a mask."""
-        self.gained, self._learnt = False, []
+    def bend(
+        self, members: Mixture, examples: Examples, validation: np.ndarray
+    ) -> tuple[Mixture, bool]:
+        """Fit maps to some points, among which ``validation`` masks the validation points.
+
+        Returns the members, with some replaced and others switched off, and whether that cut the
+        divergence so far that new members are not called for.
+        """
+        gained, self._learnt = False, []
         if members.dimension > MOST_DIMENSIONS or not (examples.log_target > -np.inf).any():
-            return members
+            return members, gained
         tempered = examples.tempered(len(examples) / 8)
         if not self.structure.binary.any() and CLOSE * self.aim < self.divergence < np.inf:
             undivided, members = members, divide(members, tempered, self.pool_size)
@@ -152,7 +155,7 @@ class MapFitter:
         active, fresh, self._rest = members[on], self._rest <= 0, self._rest - 1
         # While the target moves, or the pool is far from it, bent members must keep learning.
         if not (fresh or (active.is_bent.any() and not self._arrived)):
-            return members
+            return members, gained
         seen = active.assign(examples.points)
         masses = seen.parts @ tempered.weights
         size = int((POINTS + POINTS_A_DIMENSION * members.dimension) * (self.thrifty or HASTY_PART))
@@ -183,13 +186,13 @@ class MapFitter:
         if scores:
             table = np.array(scores)
             before, self.divergence = np.average(table[:, 1:], axis=0, weights=table[:, 0]).tolist()
-            self.gained = self.divergence < CLEAR_GAIN * before
+            gained = self.divergence < CLEAR_GAIN * before
         self._attempts += fresh and self._arrived
         if fresh and self.divergence > CLOSE * self.aim:
-            useful = self.gained and (renewed or self._arrived)
+            useful = gained and (renewed or self._arrived)
             self._failures = max(0, self._failures + (-0.5 if useful else 1))
             self._rest = 0 if self._arrived and self.is_hopeful else int(2**self._failures) - 1
-        return members
+        return members, gained
 
     def _fit(
         self, group: Mixture, training_set: TrainingSet, fresh: bool, beaten: set[str]

@@ -31,7 +31,7 @@ def make_pool(
 ) -> Pool:
     """Give members their global component and their defensive components.
 
-    ``bulk`` is `Pool.bulk`, and ``defensive`` is `Settling.defensive`.
+    ``bulk`` is `Pool.bulk`, and ``defensive`` is `Draft.defensive`.
     """
     active = members[members.shares > 0]
     shared = [

@@ -31,7 +31,7 @@ def adjust_step(step: float, acceptance: float, gain: float = 1.5) -> float:
     return float(np.clip(step * np.exp(gain * (acceptance - LOCAL_ACCEPTANCE)), 1e-6, 1.0))
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Path:
     """The densities between the reference, at ``beta`` 0, and the target, at ``beta`` 1.
 
@@ -64,7 +64,7 @@ class Path:
 POSTERIOR = Path(None, np.zeros(0, bool), 1.0)
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Visits:
     """What the particles saw in one move.
 
@@ -83,7 +83,7 @@ class Visits:
     batch: Batch
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Particles:
     """Markov chains that move side by side.
 
@@ -102,20 +102,21 @@ class Particles:
 
     def move(
         self, rng: np.random.Generator, proposal: Mixture, path: Path, distance: float, most: int
-    ) -> Task[Visits]:
+    ) -> Task[tuple["Particles", Visits]]:
         """Move until the particles have covered ``distance`` and their log density stops rising.
 
         A distance of 1 is one accepted independent move each, or the like in local moves.
         """
-        states, n = self.states, len(self.states)
+        n, step, acceptance = len(self.states), self.step, self.acceptance
+        states = self.states[np.arange(n)]
         current = log_weights(path.log_density(states), proposal.log_density(states.points))
         covered, local_progress, visited, levels = 0.0, 0.0, [], []
         independent = []
         for sweep in range(most):
-            local = sweep > 0 and self.acceptance < INDEPENDENT_ENOUGH
-            local = local and (sweep % 2 == 1 or self.acceptance < local_progress)
+            local = sweep > 0 and acceptance < INDEPENDENT_ENOUGH
+            local = local and (sweep % 2 == 1 or acceptance < local_progress)
             if local:
-                points, log_proposal = proposal.draw_nearby(rng, states.points, self.step)
+                points, log_proposal = proposal.draw_nearby(rng, states.points, step)
             else:
                 points = proposal.draw(rng, n)
                 log_proposal = proposal.log_density(points)
@@ -126,11 +127,11 @@ class Particles:
             moved = accept_each(current, offered, rng.random(n))
             states[moved], current[moved] = candidates[moved], offered[moved]
             if local:
-                local_progress = moved.mean() * self.step**2 / 2
-                self.step = adjust_step(self.step, moved.mean())
+                local_progress = moved.mean() * step**2 / 2
+                step = adjust_step(step, moved.mean())
             else:
-                self.acceptance = float(moved.mean())
-            covered += local_progress if local else self.acceptance
+                acceptance = float(moved.mean())
+            covered += local_progress if local else acceptance
             visited.append(states[np.arange(n)])
             heights = path.log_density(states)
             levels.append(heights.mean())
@@ -141,4 +142,5 @@ class Particles:
         tried, log_proposals = zip(*independent[-KEPT_SWEEPS:], strict=True)
         joined = Evaluated.join(tried)
         batch = Batch(joined, proposal, log_weights(joined.log_density, np.hstack(log_proposals)))
-        return Visits(Evaluated.join(kept), min(1.0, (0.5 + covered / 2) / len(kept)), batch)
+        visits = Visits(Evaluated.join(kept), min(1.0, (1 + covered) / 2 / len(kept)), batch)
+        return Particles(states, step, acceptance), visits

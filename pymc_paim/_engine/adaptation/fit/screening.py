@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
+from pymc_paim._engine.adaptation.fit.context import Fit
 from pymc_paim._engine.kernel.batch import draw_batch
 from pymc_paim._engine.kernel.outcome import Outcome
 from pymc_paim._engine.kernel.weights import Quality
 from pymc_paim._engine.tasks import Task
-from pymc_paim._engine.warmup.state import Warmup
 from pymc_paim._proposals.screen_fit import fit_screen
 
 # A pool with more members than this gets no screen: each would have too few points for a
@@ -22,15 +22,12 @@ HIGHEST = 0.9
 LOWEST = 0.1
 
 
-def add_screen(warmup: Warmup, outcome: Outcome, size: int) -> Task[Outcome]:
-    """The outcome with a screen that did better on up to ``size`` candidates, or as it is."""
-    pool, before = outcome.pool, Quality.of(outcome.batches[-1].log_weights)
-    count, size = int(pool.active.sum()), int(min(size, MOST_CALLS, warmup.calls_left))
-    if (
-        count > MOST_MEMBERS
-        or size < FEWEST_CALLS
-        or not LOWEST < before.ess_per_transition < HIGHEST
-    ):
+def add_screen(fit: Fit, outcome: Outcome) -> Task[Outcome]:
+    """The outcome with a screen, if calls are dear and it does better on a trial batch."""
+    warmup, pool, before = fit.warmup, outcome.pool, Quality.of(outcome.batches[-1].log_weights)
+    count, size = int(pool.active.sum()), int(min(fit.batch // 2, MOST_CALLS, warmup.calls_left))
+    can_gain = LOWEST < before.ess_per_transition < HIGHEST and count <= MOST_MEMBERS
+    if not (warmup.thrifty and can_gain) or fit.space.noisy or size < FEWEST_CALLS:
         return outcome
     known = warmup.archive.recall()
     screen = fit_screen(warmup.rng, pool.proposal, count, known.points, known.log_density)

@@ -5,12 +5,12 @@ Each step reweights and resamples them, refits the pool to them, and moves them 
 that pool.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_paim._engine.adaptation.fit.amis import LIGHTEST, AmisSample
-from pymc_paim._engine.adaptation.fit.context import Fit
+from pymc_paim._engine.adaptation.fit.context import Draft, Fit
 from pymc_paim._engine.adaptation.fit.growth import Sample, grow
 from pymc_paim._engine.adaptation.fit.members import favour_small, make_pool, refit_members
 from pymc_paim._engine.adaptation.fit.particles import MOST_SWEEPS, Particles, Path
@@ -20,7 +20,6 @@ from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Evaluated, Task
 from pymc_paim._engine.warmup.findings import Reference
-from pymc_paim._proposals.mixture import Mixture
 
 # There are at most this many steps, the last of which goes straight to the posterior.
 MOST_STEPS = 300
@@ -40,100 +39,83 @@ POOR_ACCEPTANCE = 0.25
 MOST_NEW_MEMBERS = 4
 # Small mixture weights are raised with this strength, as the modes' masses change with beta.
 FAVOUR = 0.5
-# The members at the last beta up to this one are kept as defensive components.
+# The members at the last beta up to this one are kept as defensive components. They reach plateaus
+# of the likelihood, whose mass is too small to keep a member but would hold a chain for long.
 DEFENSIVE_BETA = 0.3
 # If the first step passes this beta, a few more will reach the posterior.
 NEAR_BETA = 0.2
 
 
-@dataclass(eq=False)
-class TemperedSmc:
-    """Particles and a pool, part of the way from the prior to the posterior.
+def temper(fit: Fit, reference: Reference, pool: Pool) -> Task[tuple[Draft, float]]:
+    """Raise beta, refit the pool and move the particles, until beta is 1.
 
-    Attributes
-    ----------
-    fit : Fit
-    path : Path
-    pool : Pool
-    particles : Particles
-    sample : Evaluated
-        Recent states of the particles, to fit the pool to.
-    independence : float
-        What each of those states is worth in independent points.
-    log_evidence : float
-        A rough running estimate.
-    defensive : Mixture or None
-        The active members at a low beta. They reach plateaus where the likelihood levels off,
-        whose mass is too small to keep a member, but would hold a chain for long.
+    Returns the draft, and a rough estimate of the log evidence.
     """
+    # Tempering may break the symmetries, so the points have no images until it has ended.
+    symmetries, warmup = fit.amis.symmetries, fit.warmup
+    fit = replace(fit, amis=AmisSample(symmetries[:0]))
+    fit.map_fitter.wake()
+    path, draft = (
+        Path(reference.cloud, fit.space.undrawn),
+        Draft(fit, pool, Particles(reference.sample)),
+    )
+    sample, independence, log_evidence, first = reference.sample, 1.0, 0.0, warmup.tally.calls
+    keep = np.clip(fit.particles / len(sample), FIRST_KEPT_ESS, KEPT_ESS)
+    for step in range(1, MOST_STEPS + 1):
+        fit.patience.review_tempering(warmup.tally.calls - first)
+        if (before := path.beta) <= DEFENSIVE_BETA:
+            draft = replace(draft, defensive=draft.pool.members[draft.pool.active])
+        gaps, sweeps = path.gap(sample), (warmup.calls_left - fit.batch) / fit.particles
+        hurried = step == MOST_STEPS or sweeps < LAST_SWEEPS
+        rise, keep = 1 - before if hurried else _longest_rise(gaps, 1 - before, keep), KEPT_ESS
+        path = replace(path, beta=1.0 if rise == 1 - before else before + rise)
+        log_evidence += float(log_mean_weight(rise * gaps))
+        weights = normalise(rise * gaps)
+        states = sample[resample(warmup.rng, weights, fit.particles)]
+        pool = _refit(draft, path, before, sample, weights, independence)
 
-    fit: Fit
-    path: Path
-    pool: Pool
-    particles: Particles
-    sample: Evaluated
-    independence: float = 1.0
-    log_evidence: float = 0.0
-    defensive: Mixture | None = None
+        most = int(max(1, min(MOST_SWEEPS + fit.space.dimension // 4, sweeps / STEPS_IN_BUDGET)))
+        particles = replace(draft.particles, states=states)
+        particles, visits = yield from particles.move(warmup.rng, pool.proposal, path, 1.0, most)
+        draft = replace(draft, pool=pool, particles=particles)
+        sample, independence = visits.states, visits.independence
+        fit.amis.add(visits.batch)
+        warmup.record(pool, path.beta, particles.acceptance)
+        if path.beta == 1:
+            break
+    draft = replace(draft, fit=replace(fit, amis=AmisSample(symmetries, fit.amis.batches)))
+    return draft.with_members(pool.members), log_evidence
 
-    @classmethod
-    def start(cls, fit: Fit, reference: Reference, pool: Pool) -> "TemperedSmc":
-        fit.amis = AmisSample(fit.amis.symmetries[:0])  # tempering may break the symmetries
-        fit.map_fitter.wake()
-        path = Path(reference.cloud, fit.space.undrawn)
-        return cls(fit, path, pool, Particles(reference.sample), reference.sample)
 
-    def complete(self) -> Task[None]:
-        """Raise beta, refit the pool and move the particles, until beta is 1."""
-        fit, path, warmup = self.fit, self.path, self.fit.warmup
-        keep = np.clip(fit.particles / len(self.sample), FIRST_KEPT_ESS, KEPT_ESS)
-        first = warmup.tally.calls
-        for step in range(1, MOST_STEPS + 1):
-            fit.patience.review_tempering(warmup.tally.calls - first)
-            if path.beta <= DEFENSIVE_BETA:
-                self.defensive = self.pool.members[self.pool.active]
-            gaps, before = path.gap(self.sample), path.beta
-            sweeps = (warmup.calls_left - fit.batch) / fit.particles
-            hurried = step == MOST_STEPS or sweeps < LAST_SWEEPS
-            rise, keep = 1 - before if hurried else _longest_rise(gaps, 1 - before, keep), KEPT_ESS
-            path.beta = 1.0 if rise == 1 - before else before + rise
-            self.log_evidence += float(log_mean_weight(rise * gaps))
-            weights = normalise(rise * gaps)
-            self.particles.states = self.sample[resample(warmup.rng, weights, fit.particles)]
-            self._refit(weights, before)
-
-            most = int(
-                max(1, min(MOST_SWEEPS + fit.space.dimension // 4, sweeps / STEPS_IN_BUDGET))
-            )
-            visits = yield from self.particles.move(warmup.rng, self.pool.proposal, path, 1.0, most)
-            self.sample, self.independence = visits.states, visits.independence
-            fit.amis.add(visits.batch)
-            warmup.record(self.pool, path.beta, self.particles.acceptance)
-            if path.beta == 1:
-                return
-
-    def _refit(self, weights: np.ndarray, before: float) -> None:
-        """Refit the pool. ``weights`` take the sample from the beta ``before`` to the new one."""
-        fit, map_fitter, heavy = self.fit, self.fit.map_fitter, weights > LIGHTEST / len(weights)
-        sample, weights = self.sample[heavy], weights[heavy] / weights[heavy].sum()
-        known = sample.points, weights
-        members = refit_members(self.pool.members, *known, 3, self.independence, move_bent=True)
-        if not self.particles.acceptance > GOOD_ACCEPTANCE:
-            map_fitter.gained = False
-            wants_maps = fit.warmup.thrifty or not self.particles.acceptance > POOR_ACCEPTANCE
-            if wants_maps and (fit.amis.batches or map_fitter.structure.parents.any()):
-                members = map_fitter.bend(
-                    members, *fit.amis.examples(self.path, self.sample, before)
-                )
-            log_proposal = make_pool(members).proposal.log_density(sample.points)
-            shortfall = log_weights(self.path.log_density(sample), log_proposal)
-            lacking = Sample(*known, shortfall, self.independence)
-            room = max(2, lacking.supported_members) - int(np.sum(members.shares > 0))
-            if (wanted := min(room, MOST_NEW_MEMBERS)) > 0 and not map_fitter.gained:
-                counts = wanted // 2, wanted - wanted // 2, fit.warmup.most_members
-                members = grow(fit.warmup.rng, members, lacking, *counts)
-                members = refit_members(members, *known, 6, self.independence, move_bent=True)
-        self.pool = make_pool(favour_small(members, FAVOUR), self.pool.bulk)
+def _refit(
+    draft: Draft,
+    path: Path,
+    before: float,
+    sample: Evaluated,
+    weights: np.ndarray,
+    independence: float,
+) -> Pool:
+    """Refit the pool to a sample, which ``weights`` take from the beta ``before`` to the path's."""
+    fit, acceptance, heavy = (
+        draft.fit,
+        draft.particles.acceptance,
+        weights > LIGHTEST / len(weights),
+    )
+    kept = sample[heavy]
+    known = kept.points, weights[heavy] / weights[heavy].sum()
+    members = refit_members(draft.pool.members, *known, 3, independence, move_bent=True)
+    if not acceptance > GOOD_ACCEPTANCE:
+        wants_maps, gained = fit.warmup.thrifty or not acceptance > POOR_ACCEPTANCE, False
+        if wants_maps and (fit.amis.batches or fit.map_fitter.structure.parents.any()):
+            members, gained = fit.map_fitter.bend(members, *fit.amis.examples(path, sample, before))
+        log_proposal = make_pool(members).proposal.log_density(kept.points)
+        lacking = Sample(*known, log_weights(path.log_density(kept), log_proposal), independence)
+        room = max(2, lacking.supported_members) - int(np.sum(members.shares > 0))
+        if (wanted := min(room, MOST_NEW_MEMBERS)) > 0 and not gained:
+            counts = wanted // 2, wanted - wanted // 2, fit.warmup.most_members
+            members = grow(fit.warmup.rng, members, lacking, *counts)
+            members = refit_members(members, *known, 6, independence, move_bent=True)
+    return make_pool(favour_small(members, FAVOUR), draft.pool.bulk)
 
 
 def is_near(reference: Reference, space: Space) -> bool:

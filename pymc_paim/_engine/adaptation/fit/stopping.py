@@ -1,6 +1,6 @@
 """Decide when to stop refitting a pool. A *rate* here is `Quality.ess_per_transition`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -36,25 +36,26 @@ SETBACK = 0.8
 RECOVERY = 1.5
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Progress:
     """Each round's batch quality, and the particles' mean log density after it."""
 
-    qualities: list[Quality] = field(default_factory=list)
-    levels: list[float] = field(default_factory=list)
+    qualities: tuple[Quality, ...] = ()
+    levels: tuple[float, ...] = ()
     spread: float = 0.0
 
     def __len__(self) -> int:
         return len(self.qualities)
 
-    def add(self, quality: Quality, particles: Evaluated) -> None:
-        self.qualities.append(quality)
-        self.levels.append(float(particles.log_density.mean()))
-        self.spread = float(particles.log_density.std())
+    def after(self, quality: Quality, particles: Evaluated) -> "Progress":
+        """This record with one more round."""
+        heights = particles.log_density
+        levels = *self.levels, float(heights.mean())
+        return Progress((*self.qualities, quality), levels, float(heights.std()))
 
     @property
     def is_good(self) -> bool:
-        """Whether the rate is high enough. Early on the bar is higher, as scouts saw little."""
+        """Whether the rate is high enough. Early on the bar is higher, as few tails were seen."""
         return self.qualities[-1].ess_per_transition >= (GOOD if len(self) > 2 else VERY_GOOD)
 
     @property
