@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from pymc_paim._proposals import elementary
+from pymc_paim._proposals.kernels import add_terms
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.mixture_fit import refit
 
@@ -200,10 +200,10 @@ def test_a_density_does_not_depend_on_its_place_in_a_batch():
     np.testing.assert_array_equal(mixture.log_density(points), singly)
 
 
-def test_the_vectorised_logarithm_and_exponential_match_numpys():
-    rng = np.random.default_rng(0)
-    near_one = 1 + 10 ** rng.uniform(-16, 1, 2000)
-    large = np.concatenate([near_one, 10 ** rng.uniform(0, 308, 2000), [1, 2, np.inf, np.nan]])
-    np.testing.assert_allclose(list(map(elementary.log, large)), np.log(large), rtol=1e-15)
-    powers = np.append(rng.uniform(-700, 700, 4000), 0.0)
-    np.testing.assert_allclose(list(map(elementary.exp, powers)), np.exp(powers), rtol=1e-15)
+def test_terms_of_any_size_add_up_and_nan_counts_as_zero():
+    terms = np.random.default_rng(0).normal(size=(4, 300)) * np.geomspace(1e-3, 1e5, 300)
+    terms[0, ::3], terms[1, ::5] = np.nan, -np.inf
+    known = np.where(np.isnan(terms), -np.inf, terms)
+    np.testing.assert_allclose(add_terms(terms), np.logaddexp.reduce(known), rtol=1e-14)
+    np.testing.assert_allclose(terms.sum(axis=0), 1, rtol=1e-14)
+    assert add_terms(np.array([[np.nan], [-np.inf]])) == -np.inf

@@ -9,15 +9,14 @@ import math
 import numpy as np
 
 from pymc_paim._proposals.compiling import compiled
-from pymc_paim._proposals.elementary import exp, inlined, log
 
 # Points are handled in blocks, coordinate by coordinate, so that the inner loops vectorise.
 BLOCK = 128
 # A term whose log is this far below the largest term's does not change a sum of doubles.
 NEGLIGIBLE = -37.0
 
-# Sums keep their order, so that a point's density does not depend on its place in a batch.
-kernel = compiled(error_model="numpy", fastmath={"contract", "arcp"})
+# A division by zero gives infinity or NaN, as in NumPy, and needs no check inside a loop.
+kernel = compiled(error_model="numpy")
 
 
 @kernel
@@ -56,7 +55,7 @@ def squared_distances(points: np.ndarray, means: np.ndarray, whiteners: np.ndarr
     return result
 
 
-@inlined
+@kernel
 def _four(matrix: np.ndarray, a: int, b: int) -> tuple[float, float, float, float]:
     return matrix[a, b], matrix[a, b + 1], matrix[a, b + 2], matrix[a, b + 3]
 
@@ -73,7 +72,7 @@ def log_terms(distances: np.ndarray, dofs: np.ndarray, offsets: np.ndarray, d: i
                 terms[i] = offset - 0.5 * own[i]
         else:
             for i in range(n):
-                terms[i] = offset - 0.5 * (dof + d) * log(1 + own[i] / dof)
+                terms[i] = offset - 0.5 * (dof + d) * math.log(1 + own[i] / dof)
     return result
 
 
@@ -93,10 +92,10 @@ def add_terms(parts: np.ndarray) -> np.ndarray:
         terms = parts[k]
         for i in range(n):
             gap = terms[i] - top[i]
-            terms[i] = exp(gap) if gap > NEGLIGIBLE else 0.0
+            terms[i] = math.exp(gap) if gap > NEGLIGIBLE else 0.0
             total[i] += terms[i]
     for i in range(n):
-        top[i] += log(total[i]) if total[i] > 0 else 0.0
+        top[i] += math.log(total[i]) if total[i] > 0 else 0.0
         total[i] = 1 / total[i] if total[i] > 0 else 0.0
     for k in range(count):
         for i in range(n):
@@ -144,17 +143,11 @@ def add_noise(
     for a in range(len(point)):
         noise[a] = rng.standard_normal()
     for a in range(len(point)):
-        first = max(0, a - band)
-        point[a] += size * _dot(factor[a, first : a + 1], noise[first : a + 1])
-
-
-# This sum may be reordered, so that it vectorises. Its order depends only on its length.
-@compiled(error_model="numpy", fastmath={"contract", "reassoc"})
-def _dot(first: np.ndarray, second: np.ndarray) -> float:
-    total = 0.0
-    for b in range(len(first)):
-        total += first[b] * second[b]
-    return total
+        first, total = max(0, a - band), 0.0
+        row, own = factor[a, first : a + 1], noise[first : a + 1]
+        for b in range(len(row)):
+            total += row[b] * own[b]
+        point[a] += size * total
 
 
 @kernel

@@ -9,7 +9,6 @@ import math
 
 import numpy as np
 
-from pymc_paim._proposals.elementary import exp, inlined
 from pymc_paim._proposals.kernels import kernel
 
 # A term's role: to shift its child, to add to the log of its scale, or to its log odds if binary.
@@ -31,7 +30,7 @@ LARGEST_LOG_SCALE = 25.0
 LARGEST_LOG_ODDS = 8.0
 
 
-@inlined
+@kernel
 def _clip(value: float, bound: float) -> float:
     return min(value, bound) if value > -bound else -bound
 
@@ -78,9 +77,9 @@ def add_up(
         sums[SCALE, i] = _clip(sums[SCALE, i], LARGEST_LOG_SCALE)
 
 
-@inlined
+@kernel
 def _chance(log_odds: float) -> float:
-    return 1 / (1 + exp(-_clip(log_odds, LARGEST_LOG_ODDS)))
+    return 1 / (1 + math.exp(-_clip(log_odds, LARGEST_LOG_ODDS)))
 
 
 @kernel
@@ -125,11 +124,11 @@ def transform(
                         new[i] = 0.5 + (inside - knee) / chance + (old[i] - inside)
             elif forward:
                 for i in range(n):
-                    new[i] = middle + (old[i] - middle - width * shift[i]) * exp(-log_scale[i])
+                    new[i] = middle + (old[i] - middle - width * shift[i]) * math.exp(-log_scale[i])
                     log_stretch[i] -= log_scale[i]
             else:
                 for i in range(n):
-                    new[i] = middle + width * shift[i] + (old[i] - middle) * exp(log_scale[i])
+                    new[i] = middle + width * shift[i] + (old[i] - middle) * math.exp(log_scale[i])
         if is_parent[a]:
             x = old if forward else new
             fill_factors(x, middle, width, binary[a], table[1 + KINDS * a :])
@@ -160,7 +159,7 @@ def role_slopes(
                 result[0, a, i] = (x[a, i] >= 0.5) - _chance(sums[ODDS, i])
         else:
             for i in range(n):
-                result[0, a, i] = -slopes[a, i] * spread[a] * exp(-sums[SCALE, i])
+                result[0, a, i] = -slopes[a, i] * spread[a] * math.exp(-sums[SCALE, i])
                 result[1, a, i] = -slopes[a, i] * (y[a, i] - centre[a]) - 1
     return result
 
