@@ -8,6 +8,7 @@ import warnings
 import numba
 import numpy as np
 import pymc as pm
+import pytest
 
 from pymc_paim._proposals.compiling import compiled
 from pymc_paim._target.target import Target
@@ -25,12 +26,41 @@ points = np.random.default_rng(0).normal(size=(100, 3))
 print(target.density.likelihood(points, target.fixed, print).tobytes().hex())
 print(sum(target.density.likelihood._loop.stats.cache_hits.values()))
 """
+# The same for operations too large to be inlined, which PyMC has compiled before the loop is.
+AFTER_PYMC = """
+import numpy as np, pymc as pm
+from pymc_paim._target.target import Target
+with pm.Model() as model:
+    b, data = pm.Flat("b", shape=3), np.random.default_rng(0).normal(size=1000)
+    pm.NormalMixture("y", w=[0.3, 0.7], mu=b[:2], sigma=pm.math.exp(b[2]), observed=data)
+model.compile_logp(mode="NUMBA")({"b": np.zeros(3)})
+target = Target(model, model.value_vars, {"b": np.zeros(3)}, {"mode": "NUMBA"}, False)
+points = np.random.default_rng(0).normal(size=(500, 3))
+print(target.density.likelihood(points, target.fixed, print).tobytes().hex())
+print(sum(target.density.likelihood._loop.stats.cache_hits.values()))
+"""
+# The same for the package's own loops.
+KERNELS = """
+import numpy as np
+from pymc_paim._proposals import kernels
+from pymc_paim._proposals.mixture import Mixture
+rng = np.random.default_rng(0)
+factors = np.tril(rng.normal(size=(3, 40, 40)), -1) / 9 + np.eye(40)
+mixture = Mixture.ellipsoids(np.ones(3), np.zeros((3, 40)), factors, np.array([3, 9, np.inf]))
+points = mixture.draw(rng, 200)
+print(np.append(points, mixture.log_density(points)).tobytes().hex())
+print(sum(kernels.draw.stats.cache_hits.values()))
+"""
 
 
-def test_the_run_that_compiles_gives_the_bits_of_later_runs(tmp_path):
-    settings = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+@pytest.mark.parametrize("script", [SCRIPT, AFTER_PYMC, KERNELS], ids=["model", "pymc", "kernels"])
+def test_the_run_that_compiles_gives_the_bits_of_later_runs(tmp_path, script):
+    settings = os.environ | {
+        "PYTENSOR_FLAGS": f"base_compiledir={tmp_path}",
+        "NUMBA_CACHE_DIR": str(tmp_path / "kernels"),
+    }
     first, second = (
-        subprocess.check_output([sys.executable, "-c", SCRIPT], env=settings).split()
+        subprocess.check_output([sys.executable, "-c", script], env=settings).split()
         for _ in range(2)
     )
     assert (first[1], second[1]) == (b"0", b"1")

@@ -10,10 +10,15 @@ from numba.core.compiler import Compiler
 class SelfContained(Compiler):
     """Compiles a function that runs its own copies of the functions that it calls.
 
-    Numba gives each caller such copies, optimised once more, but the linker takes the first that
-    the process saw under each name. That is the original in a run that compiles and the copy in a
-    run that loads from the cache, and with ``fastmath`` the two round differently. Names from
-    different processes can even clash. So the copies are hidden from the linker.
+    Only a model's loop needs it, because PyTensor compiles with ``fastmath``. Numba gives each
+    caller such copies, optimised once more, but the linker takes the first that the process saw
+    under each name. That is the original in a run that compiles and the copy in a run that loads
+    from the cache, and the two round differently. Names from different processes can even clash.
+    So the copies are hidden from the linker.
+
+    Numba's public options cost too much. Without ``fastmath`` a sum over data is several times as
+    slow. ``forceinline`` misses the operations that are already in PyTensor's cache, and doing
+    without that cache can double the time of a model's first run.
     """
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
@@ -36,10 +41,12 @@ class SelfContained(Compiler):
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """``numba.njit`` with these options, cached on disk wherever a folder can be written.
 
+    Do not pass ``fastmath``. Without it every copy of a function rounds alike, so a result depends
+    neither on the cache nor on a point's place in its batch.
+
     Numba renews a cached function only when its own file changes, so after editing a function that
     is called from another file, touch that file too.
     """
-    options["pipeline_class"] = SelfContained
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
