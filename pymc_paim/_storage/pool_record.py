@@ -1,8 +1,12 @@
 """Carry a chain's ``pool`` group through ``pm.sample``, which stores only statistics of draws.
 
-The group is packed into bytes, which the kept draws carry in a few statistics. Each is one number
-for each draw, like all the others: text would break sums over ``sample_stats``, and a further
-dimension would multiply the rows of its tables. docs/plots.md defines the format.
+The group is packed into bytes, which the kept draws carry in a few statistics of one number each.
+docs/plots.md defines the format.
+
+Nothing plainer arrives. PyMC drops warnings from the result, and neither a step's attributes nor
+its ``sampling_state`` reach it from a chain's process. A statistic that is an object is refused by
+PyMC's ``ZarrTrace``, one of text breaks arithmetic on the whole of ``sample_stats``, and an array
+is stored for every draw and multiplies the rows of its tables.
 """
 
 import math
@@ -16,7 +20,7 @@ import xarray as xr
 
 from pymc_paim._storage.records import Record, refusing
 
-# Each costs PyMC time at every draw.
+# The columns are few, because each costs PyMC time at every draw.
 COLUMNS = tuple(f"pool_record_{index}" for index in range(8))
 # What each digit of a fraction in base 256 is worth. A double holds this many exactly.
 PLACES = 256.0 ** -np.arange(1, 7)
