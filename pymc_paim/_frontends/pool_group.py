@@ -74,11 +74,11 @@ def shrinking_groups(run: Run, target: Target, room: int) -> Iterator[xr.Dataset
     no_points = np.empty((1, 0, target.layout.size))
     # Matrices are symmetric and many states repeat, so a packed number may take under three bytes.
     most = min(room // 3, MOST_STATE_NUMBERS)
-    for numbers in most, most // 2, most // 6, 0:
-        group = pool_group(run, target, no_points, numbers)
-        # To pack a matrix that has more numbers than there are bytes would only waste time.
-        if target.layout.size**2 <= room:
-            yield group
+    # To pack a matrix that has more numbers than there are bytes would only waste time.
+    if target.layout.size**2 <= room:
+        for numbers in most, most // 2, most // 6, 0:
+            yield pool_group(run, target, no_points, numbers)
+    group = pool_group(run, target, no_points, 0)
     yield group.drop_vars(["scale_matrix", "component_bent", "bent_record"], errors="ignore")
 
 
