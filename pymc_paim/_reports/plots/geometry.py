@@ -87,10 +87,10 @@ class Components:
     bent: dict[int, Shape] = field(default_factory=dict)
 
     @property
-    def is_fringe(self) -> np.ndarray:
+    def is_defensive(self) -> np.ndarray:
         """Those that follow a heavy-tailed global component, shape ``(k,)``.
 
-        The published rule has no fringe: until it adapts, each chain has a global Gaussian.
+        The published rule has none: until it adapts, each chain has a global Gaussian.
         """
         heavy = np.isfinite(self.dofs[self.is_global][:1]).any()
         return heavy & self.is_global & (self.is_global.cumsum() > 1)

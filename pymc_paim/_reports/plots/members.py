@@ -21,7 +21,7 @@ def plot_pool(
 
     Marks show the members' means: at the start, at the end, and for those that are switched off.
     A member with less than a tenth of the largest one's share has a faint outline. Dotted
-    outlines are the fringe: wide components that guard the tails.
+    outlines, labelled "fringe", are the defensive components, which guard the tails.
 
     Outlines are mapped to each variable's own scale, which bends them. Where a transform does not
     act on each coordinate alone, the axis shows the transformed coordinate and its label says so.
@@ -36,9 +36,9 @@ def plot_pool(
     pool : int, optional
         Show this pool as its warm-up left it. By default it is what made the kept draws (the
         merged pool of `sample`, or the pools of all the chains of ``pm.sample``), with the initial
-        and the switched-off means of all the pools. Only that shows the fringe, and only that has
-        outlines in more than 32 dimensions. A result of ``pm.sample`` has none where its draws are
-        too few to carry them.
+        and the switched-off means of all the pools. Only that shows the defensive components, and
+        only that has outlines in more than 32 dimensions. A result of ``pm.sample`` has none where
+        its draws are too few to carry them.
     ax : matplotlib.axes.Axes, optional
         By default a new figure.
 

@@ -12,17 +12,16 @@ from pymc_paim._reports.plots.canvas import ink, place_legend, whole_ticks
 from pymc_paim._reports.plots.geometry import MASS, Components, Coordinate
 from pymc_paim._reports.plots.history import Record
 
-# This legend label names the posterior draws.
+# The legend's labels, which also name the layers of a plot.
 DRAWS = "draws"
-# This legend label names the members' means at the start of the warm-up.
 INITIAL = "initial means"
-# This legend label names the means of the members that are switched off.
 OFF = "switched off"
-# This legend label names the means of the active members.
 FINAL = "active means"
-# These legend labels name the outlines of the local, global and defensive components.
-LOCAL, GLOBAL, FRINGE = (f"{kind}, {MASS:.0%}" for kind in ("local", "global", "fringe"))
+LOCAL = f"local, {MASS:.0%}"
 MINOR = "local, small share"
+GLOBAL = f"global, {MASS:.0%}"
+DEFENSIVE = f"fringe, {MASS:.0%}"
+
 # Members with less than this part of the largest share are drawn faintly: they propose seldom.
 MINOR_SHARE = 0.1
 MARGIN = 0.04
@@ -52,10 +51,10 @@ class Scene:
     def layers(self, components: Components) -> Layers:
         local, active = ~components.is_global, components.shares > 0
         minor = components.shares < MINOR_SHARE * components.shares[local].max(initial=0)
-        fringe = components.is_fringe
+        defensive = components.is_defensive
         # The global component has the top row, whichever place it has among the components.
         heights = np.where(local, _rows(local, 0, 0.8), 0.95)
-        heights[fringe] = _rows(fringe, 0.8, 0.92)[fringe]
+        heights[defensive] = _rows(defensive, 0.8, 0.92)[defensive]
         means = _places([c.show(components.means[:, index]) for c, index in self._axes()], heights)
         curves = list(map(self._curve, components.outlines(self._pair), heights))
 
@@ -67,8 +66,8 @@ class Scene:
             FINAL: means[local & active],
             LOCAL: joined(local & active & ~minor),
             MINOR: joined(local & active & minor),
-            GLOBAL: joined(~local & ~fringe),
-            FRINGE: joined(fringe),
+            GLOBAL: joined(~local & ~defensive),
+            DEFENSIVE: joined(defensive),
         }
 
     def _curve(self, outline: np.ndarray, height: np.ndarray) -> np.ndarray:
@@ -119,7 +118,7 @@ class Scene:
             LOCAL: {"color": "C1", "zorder": 3},
             MINOR: {"color": "C1", "alpha": 0.35, "zorder": 3},
             GLOBAL: {"color": ink(), "linewidth": 1, "linestyle": "--", "alpha": 0.6},
-            FRINGE: {"color": "C2", "linewidth": 1, "linestyle": ":"},
+            DEFENSIVE: {"color": "C2", "linewidth": 1, "linestyle": ":"},
             INITIAL: dots | {"marker": "o", "color": ink(), "fillstyle": "none", "alpha": 0.6},
             OFF: dots | {"marker": "x", "color": "0.55"},
         }
