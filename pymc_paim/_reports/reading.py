@@ -35,24 +35,15 @@ LATER_NAMES = (
 
 def read_statistics(idata: Any) -> list[dict[str, np.ndarray]]:
     """For each PAIM step in the run, its statistics as arrays of shape ``(chains, draws)``."""
-    group = get_group(idata, "sample_stats")
-    steps = []
-    for key in [] if group is None else group.data_vars:
-        # A Zarr trace gives each step's statistics a prefix. Other traces add a dimension.
-        match = re.fullmatch(r"(sampler_\d+__)?whole_model", str(key))
-        if match is None or group is None:
-            continue
-        missing = [name for name in NAMES if (match[1] or "") + name not in group]
-        if missing:
+    group, steps = get_group(idata, "sample_stats") or xr.Dataset(), []
+    for prefix in _prefixes(group, "whole_model"):
+        if missing := [name for name in NAMES if prefix + name not in group]:
             raise ValueError(f"The result's sample_stats lack PAIM's {', '.join(missing)}.")
-        names = [*NAMES, *(name for name in LATER_NAMES if (match[1] or "") + name in group)]
-        arrays = {name: group[(match[1] or "") + name] for name in names}
-        if not {"chain", "draw"} <= set(group[key].dims) or not group[key].size:
+        marker = group[prefix + "whole_model"]
+        if not {"chain", "draw"} <= set(marker.dims) or not marker.size:
             raise ValueError("The result needs chain and draw dimensions, with at least one draw.")
-        values = {
-            name: np.atleast_3d(a.transpose("chain", "draw", ...).values)
-            for name, a in arrays.items()
-        }
+        names = [name for name in NAMES + LATER_NAMES if prefix + name in group]
+        values = {name: _by_step(group[prefix + name]) for name in names}
         # Chains of an older result that are joined to newer ones have NaN for them.
         values |= {name: np.nan_to_num(values[name]) for name in LATER_NAMES if name in values}
         for step in range(values["moved"].shape[2]):
@@ -69,19 +60,19 @@ def read_groups(result: Any) -> list[xr.Dataset]:
     """The result's ``pool`` group, or those that the draws of its first PAIM step carry."""
     if (group := get_group(result, "pool")) is not None:
         return [group]
-    _check_is_result(result)
-    stats = get_group(result, "sample_stats")
-    # A Zarr trace gives each step's statistics a prefix. Other traces add a dimension.
-    names = [] if stats is None else [name for name in stats if str(name).endswith(COLUMNS[0])]
-    if stats is None or not names:
+    if get_group(result, "posterior") is None:
+        raise TypeError(
+            f"Expected all that the sampler returned, not this {type(result).__name__}."
+        )
+    stats = get_group(result, "sample_stats") or xr.Dataset()
+    if not (prefixes := _prefixes(stats, COLUMNS[0])):
         raise ValueError(
             "The result has no pool group, and no record of the pools in its sample_stats. Pass "
             "what pm.sample(step=PAIM()), pymc_paim.sample() or pymc_paim.paper.run() returned, "
             "the last without to_arviz()."
         )
-    prefix = min(map(str, names)).removesuffix(COLUMNS[0])
     try:
-        columns = [_of_first_step(stats[prefix + column]) for column in COLUMNS]
+        columns = [_by_step(stats[min(prefixes) + column])[:, :, 0] for column in COLUMNS]
         return [unpack(chain) for chain in np.stack(columns, axis=-1)]
     except (KeyError, ValueError) as error:
         raise ValueError(
@@ -91,14 +82,13 @@ def read_groups(result: Any) -> list[xr.Dataset]:
         ) from error
 
 
-def _of_first_step(statistic: xr.DataArray) -> np.ndarray:
-    """Shape ``(chains, draws)``."""
+def _prefixes(stats: xr.Dataset, name: str) -> list[str]:
+    """A Zarr trace gives each step's statistics a prefix. Other traces add a dimension."""
+    matches = (re.fullmatch(rf"(sampler_\d+__|){name}", str(key)) for key in stats)
+    return [match[1] for match in matches if match]
+
+
+def _by_step(statistic: xr.DataArray) -> np.ndarray:
+    """Shape ``(chains, draws, steps)``."""
     statistic = statistic if "chain" in statistic.dims else statistic.expand_dims("chain")
-    return np.atleast_3d(statistic.transpose("chain", "draw", ...).values)[:, :, 0]
-
-
-def _check_is_result(result: Any) -> None:
-    if get_group(result, "posterior") is None:
-        raise TypeError(
-            f"Expected all that the sampler returned, not this {type(result).__name__}."
-        )
+    return np.atleast_3d(statistic.transpose("chain", "draw", ...).values)
