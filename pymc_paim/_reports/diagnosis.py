@@ -34,6 +34,7 @@ from pymc_paim._reports.evidence import disagree, pool_evidences
 from pymc_paim._reports.notes import find_notes
 from pymc_paim._reports.reading import read_statistics
 
+# This is the limit at which PyMC's own check of R-hat warns.
 LARGEST_R_HAT = 1.01
 # Below this, the Monte Carlo error of a mean is more than a twentieth of a standard deviation.
 SMALLEST_ESS = 400

@@ -31,6 +31,7 @@ from pymc_paim._workers.executors import Workers
 
 # The lane of the chains. A pool's lane is its index.
 CHAINS = -1
+# Saves are at least this far apart, which loses little to a crash and keeps the disk quiet.
 SECONDS_BETWEEN_SAVES = 2.0
 # Encoding states, and writing, each wait at least this many times as long as they last took.
 PATIENCE = 50

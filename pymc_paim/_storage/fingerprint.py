@@ -22,6 +22,7 @@ SINGLE_TOLERANCE = 1e-4
 NOTICEABLE = 1e-3
 # Unless it is within this many roundings of the log density.
 ROUNDINGS = 1000
+# Only this many saved points are evaluated again, because each costs a resumed run a call.
 PROBES = 8
 
 

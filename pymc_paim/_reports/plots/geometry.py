@@ -7,6 +7,7 @@ from scipy import special
 
 from pymc_paim._proposals.shapes import Ellipsoid, Shape
 
+# An outline holds this much of its component: more would follow heavy tails far from the draws.
 MASS = 0.9
 # Matplotlib's own arithmetic overflows on values near the largest double.
 LARGEST = 1e100

@@ -16,7 +16,9 @@ from pymc_paim._wording import count_of
 from pymc_paim.paper import Result
 
 NEWEST_FORMAT = 1
+# More frames than this would make an animation slow to draw and large to store.
 MOST_FRAMES = 40
+# More points than this would only hide one another in a scatter plot.
 MOST_PAPER_POINTS = 20_000
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 

@@ -24,6 +24,7 @@ DEFENSIVE = f"fringe, {MASS:.0%}"
 
 # Members with less than this part of the largest share are drawn faintly: they propose seldom.
 MINOR_SHARE = 0.1
+# The view is widened by this part on each side, so that no mark is cut by the frame.
 MARGIN = 0.04
 # Beyond this many, outlines get thinner, or they would bury the draws.
 CROWD = 20

@@ -11,6 +11,7 @@ from pymc_paim._reports.plots.history import StoredRecord
 from pymc_paim._reports.reading import read_groups, read_statistics
 from pymc_paim.paper import Result
 
+# A legend of more pools than this would take over two rows, and is left out.
 MOST_NAMED_POOLS = 8
 # Powers below this would all look like zero on a linear axis.
 SMALL_POWER = 0.01
