@@ -1,14 +1,10 @@
 """The benchmark's switches must keep up with the warm-up that they reach into."""
 
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 from helpers import assert_moments
 from targets import banana
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks.mechanisms import MECHANISMS
 
 

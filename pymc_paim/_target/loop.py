@@ -11,8 +11,8 @@ import numpy as np
 import pytensor
 import scipy
 from numba.core.bytecode import FunctionIdentity
+from numba.core.compiler import Compiler
 
-from pymc_paim._proposals.compiling import SelfContained
 from pymc_paim._version import __version__
 
 # It returns early with a result that is too long for the table, and otherwise with an empty one.
@@ -31,6 +31,37 @@ def {name}(points, fixed, values, cursor, stop, {shared}):
     cursor[0] = stop
     return empty(0)
 """
+
+
+class SelfContained(Compiler):
+    """Compiles a function that runs its own copies of the functions that it calls.
+
+    A model's loop needs this, because PyTensor compiles with ``fastmath``. Numba gives each
+    caller such copies, optimised once more, but the linker takes the first that the process saw
+    under each name. That is the original in a run that compiles and the copy in a run that loads
+    from the cache, and the two round differently. Names from different processes can even clash.
+    So the copies are hidden from the linker.
+
+    Numba's public options cost too much. Without ``fastmath`` a sum over data is several times as
+    slow. ``forceinline`` misses the operations that are already in PyTensor's cache, and doing
+    without that cache can double the time of a model's first run.
+    """
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        library = self.state.library or self.state.targetctx.codegen().create_library("pymc_paim")
+        optimise = getattr(library, "_optimize_final_module", None)
+        if optimise is None:  # not public; without it the code is as Numba makes it
+            return
+
+        def optimise_and_hide() -> None:
+            optimise()
+            for function in library._final_module.functions:
+                if function.linkage.name == "linkonce_odr" and function.name.startswith("_ZN"):
+                    function.linkage = "internal"
+
+        library.enable_object_caching()
+        library._optimize_final_module, self.state.library = optimise_and_hide, library
 
 
 def shared_values(function: Any) -> list[Any]:
