@@ -35,6 +35,7 @@ from solvers import (
     workers_for,
 )
 
+import pymc_paim
 from pymc_paim import PAIM
 from pymc_paim._engine.tasks import CRASHED, TIMED_OUT
 from pymc_paim._workers import executors, processes, remote
@@ -306,7 +307,8 @@ def test_a_script_needs_no_guard_and_leaves_no_orphans(tmp_path):
     script.write_text(
         f"from blackbox import *\nrun(BlackBox(folder={str(tmp_path)!r}, seconds=600), cores=2)"
     )
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+    folders = Path(__file__).parent, Path(pymc_paim.__file__).parents[1]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, folders))}
     with subprocess.Popen([sys.executable, script], env=environment) as parent:
         try:
             while len(noted(tmp_path, "called")) < 2:
