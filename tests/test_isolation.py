@@ -174,7 +174,7 @@ def test_a_death_that_is_no_fault_of_the_point_changes_no_draw():
 def test_a_slot_that_is_killed_is_replaced():
     with workers_for(solving(healthy), cores=2) as workers:
         expected = workers.evaluate(POINTS)
-        os.kill(next(iter(workers._dispatch.backend.executor._processes)), signal.SIGKILL)
+        os.kill(next(iter(workers._backend.executor._processes)), signal.SIGKILL)
         np.testing.assert_equal(vars(workers.evaluate(POINTS)), vars(expected))
 
 

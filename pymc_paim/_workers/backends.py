@@ -3,17 +3,21 @@
 A *slot* is a backend's capacity for one job at a time, such as a process or a thread.
 """
 
+import contextlib
 import os
+import queue
 import uuid
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from pymc_paim._target.density import Density
 from pymc_paim._workers import processes, remote
+from pymc_paim._workers.chunks import Piece
 from pymc_paim._workers.pickling import pack
 from pymc_paim._workers.remote import Isolation, Parcel, Resident
+from pymc_paim._workers.replies import Reply
 from pymc_paim._workers.resources import HeldResources
 
 # An executor of unknown size is taken to have this many slots. Too many only makes chunks smaller.
@@ -26,10 +30,14 @@ NO_RECYCLING = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
 
 
 class Backend:
-    """Runs `remote.evaluate_chunk` on a `concurrent.futures.Executor`.
+    """Runs `remote.evaluate_chunk` on a `concurrent.futures.Executor`, and gathers the replies.
 
     No job can be addressed to a worker, so the model goes with the first job for each slot, and
     after that only with a job that a worker has handed back because it lacked the model.
+
+    Attributes
+    ----------
+    running : dict from future to Piece
     """
 
     # Whether a finished job's result is still on its worker.
@@ -37,34 +45,69 @@ class Backend:
 
     def __init__(self, executor: Any, parcel: Parcel | None, isolation: Isolation | None) -> None:
         self.executor, self.parcel, self.isolation = executor, parcel, isolation
-        self.key, self._sent = f"pymc_paim-{uuid.uuid4().hex}", 0
+        self.key, self.home = f"pymc_paim-{uuid.uuid4().hex}", os.getpid()
+        self.running: dict[Any, Piece] = {}
+        self._done: Any = queue.SimpleQueue()
+        self._sent = 0
 
     @property
     def slots(self) -> int:
         """How many jobs can run at once."""
         return getattr(self.executor, "_max_workers", None) or ASSUMED_SLOTS
 
-    def submit(self, chunks: list[np.ndarray], fixed: np.ndarray, again: bool) -> list[Any]:
-        """Start a job for each chunk of points, and return their futures."""
+    def send(self, pieces: list[Piece], fixed: np.ndarray, again: bool = False) -> None:
+        """Start a job for each piece. With ``again``, every job carries the model."""
+        futures = self._submit([piece.points for piece in pieces], fixed, again)
+        for future, piece in zip(futures, pieces, strict=True):
+            self.running[future] = piece
+            future.add_done_callback(self._done.put)
+
+    def wait(self, seconds: float) -> list[Any]:
+        """The futures that are done, as soon as there is one or the time is up."""
+        finished = []
+        with contextlib.suppress(queue.Empty):
+            finished.append(self._done.get(timeout=seconds))
+            while True:
+                finished.append(self._done.get_nowait())
+        return [future for future in finished if future in self.running]
+
+    def receive(self, futures: list[Any], fixed: np.ndarray) -> list[tuple[Piece, Reply]]:
+        """The replies of finished futures. A job that has none is sent again."""
+        replies = self._results(futures) if futures else []
+        pairs = [(self.running.pop(f), reply) for f, reply in zip(futures, replies, strict=True)]
+        if returned := [piece for piece, reply in pairs if reply is None]:
+            self.send(returned, fixed, again=True)
+        return [(piece, reply) for piece, reply in pairs if reply is not None]
+
+    def abandon(self) -> list[Piece]:
+        """Stop waiting for the jobs under way, and return their pieces."""
+        running, self.running = self.running, {}
+        for future in running:
+            self._cancel(future)
+        return list(running.values())
+
+    def close(self) -> None:
+        """Let go of the model. A user's executor stays open."""
+        remote.forget(self.key)
+
+    def _submit(self, chunks: list[np.ndarray], fixed: np.ndarray, again: bool) -> list[Any]:
         futures = []
         for points in chunks:
             parcel = self.parcel if again or self._sent < self.slots else None
             self._sent += 1
             arguments = self.key, parcel, points, fixed, self.isolation
-            futures.append(self.executor.submit(remote.evaluate_chunk, *arguments))
+            try:
+                futures.append(self.executor.submit(remote.evaluate_chunk, *arguments))
+            except BrokenExecutor as error:  # so that only `receive` ever reports a breakdown
+                futures.append(Future())
+                futures[-1].set_exception(error)
         return futures
 
-    def results(self, futures: list[Any]) -> list[Any]:
-        """The results of finished futures. None stands for a job that must be sent again."""
+    def _results(self, futures: list[Any]) -> list[Reply | None]:
         return [future.result() for future in futures]
 
-    def cancel(self, futures: list[Any]) -> None:
-        for future in futures:
-            future.cancel()
-
-    def close(self) -> None:
-        """Let go of the model. A user's executor stays open."""
-        remote.forget(self.key)
+    def _cancel(self, future: Any) -> None:
+        future.cancel()
 
 
 class LocalProcesses(Backend):
@@ -95,7 +138,7 @@ class LocalProcesses(Backend):
         with processes.starting():
             self.executor.submit(int)  # a first job starts them all
 
-    def cancel(self, futures: list[Any]) -> None:
+    def _cancel(self, future: Any) -> None:
         """Do nothing until `close`: a pool that loses processes fails on cancelled futures."""
 
     def close(self) -> None:

@@ -13,6 +13,7 @@ from pymc_paim._workers import remote
 from pymc_paim._workers.backends import Backend
 from pymc_paim._workers.remote import Isolation, Parcel
 
+# The cluster's threads are counted only this often, since each count waits for the scheduler.
 SECONDS_BETWEEN_COUNTS = 2.0
 
 logger = logging.getLogger("pymc")
@@ -55,7 +56,7 @@ class Cluster(Backend):
             self._threads, self._counted = threads, time.monotonic()
         return max(1, self._threads)
 
-    def submit(self, chunks: list[np.ndarray], fixed: np.ndarray, again: bool) -> list[Any]:
+    def _submit(self, chunks: list[np.ndarray], fixed: np.ndarray, again: bool) -> list[Any]:
         """Submit all the chunks in one message, since each costs the scheduler milliseconds."""
         n, parcel = len(chunks), self.parcel if again else None
         names = [(self.key, self._sent + index) for index in range(n)]
@@ -63,15 +64,14 @@ class Cluster(Backend):
         arguments = [self.key] * n, [parcel] * n, chunks, [fixed] * n, [self.isolation] * n
         return self.executor.map(remote.evaluate_chunk, *arguments, key=names)
 
-    def results(self, futures: list[Any]) -> list[Any]:
+    def _results(self, futures: list[Any]) -> list[Any]:
         self._check_open()
         with contextlib.suppress(KilledWorker):
             return self.executor.gather(futures)
         return [self._result(future) for future in futures]
 
-    def cancel(self, futures: list[Any]) -> None:
-        for future in futures:
-            future.release()
+    def _cancel(self, future: Any) -> None:
+        future.release()
 
     def close(self) -> None:
         # A cluster that has gone has no model to forget, and must not hide the run's own error.

@@ -9,20 +9,21 @@ import math
 import multiprocessing
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from multiprocessing.util import Finalize
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from pymc_paim._engine.tasks import Evaluated, Tally, points_of, wants_gradient
+from pymc_paim._target.density import Density
 from pymc_paim._target.target import Target
 from pymc_paim._workers import backends, deadlock, failures, graphs, interrupts, openmp, processes
 from pymc_paim._workers.audit import Audit
-from pymc_paim._workers.backends import LocalProcesses
+from pymc_paim._workers.backends import Backend, LocalProcesses
 from pymc_paim._workers.chunks import Backlog, Piece
-from pymc_paim._workers.dispatch import Dispatch
 from pymc_paim._workers.opening import open_executor
 from pymc_paim._workers.remote import Isolation
 from pymc_paim._workers.replies import Reply, Values
@@ -34,8 +35,15 @@ from pymc_paim._workers.timing import SLOW_CALL, Timing
 SHORTEST_CHUNK = 0.002
 # A chunk should take at most this many seconds, or it holds up Ctrl-C, saving and other requests.
 LONGEST_CHUNK = 1.0
-# With `cores=None`, workers are forked after this many seconds of slow calls, about what that
-# costs.
+# A chunk has at most this many times the recent calls, which may have been quick by chance.
+CHUNK_GROWTH = 8
+# The work that is left is cut into this many chunks for each slot, to even out slow calls.
+CHUNKS_A_SLOT = 2
+# This many jobs are under way for each slot, so that none idles while messages travel.
+JOBS_A_SLOT = 1.25
+# At exit a backend closes before its guards, and before `multiprocessing`'s queues, which have 10.
+CLOSING_PRIORITY = 30
+# With `cores=None`, workers are forked after this many seconds of slow calls, which is their cost.
 SECONDS_TO_FORK = 0.5
 # Workers that must be spawned take longer to start, so they wait for this many seconds of calls.
 SECONDS_TO_SPAWN = 10.0
@@ -79,9 +87,9 @@ class Workers:
         self._timeout = _check_timeout(timeout, executor)
         self._cores = cores if executor is None else 1
         self._home = None if executor is None else os.getpid()
-        self._dispatch: Dispatch | None = None
-        self._shipped: tuple[Any, bytes] | None = None
-        self._given: Any = None
+        self._backend: Backend | None = None
+        # The density that the backend was given, and a digest of its data.
+        self._shipped: tuple[Density, bytes] | None = None
         self._backlog, self._timing, self._siblings = Backlog(), Timing(), Siblings()
         self._audit, self._received = Audit(), Tally()
         self._opaque = bool(graphs.opaque_ops(target.density))
@@ -96,7 +104,7 @@ class Workers:
     @property
     def slots(self) -> int:
         """How many points are evaluated at once."""
-        return 1 if self._dispatch is None else self._dispatch.backend.slots
+        return 1 if self._backend is None else self._backend.slots
 
     @property
     def seconds_a_call(self) -> float:
@@ -139,18 +147,12 @@ class Workers:
                     if self._opaque:
                         deadlock.watch_this_chain()
                 return
-        version = density, graphs.digest_of_data(density)
-        same = version == self._shipped and self._dispatch and self._dispatch.home == os.getpid()
+        same = self._owns_backend and self._shipped == (density, graphs.digest_of_data(density))
         # A new fork costs little, and sees what the user has changed since the last one.
         if same and (self._executor is not None or not self._can_fork()):
             return
         self.close()
-        if self._executor is None:
-            self._start_processes(self._cores or 1)
-        else:
-            backend = open_executor(self._executor, density, self._timeout)
-            self._dispatch, self._given = Dispatch(backend), density.gradient
-        self._shipped = version
+        self._open()
 
     def pause(self) -> None:
         """Stop isolated local processes at the end of a chain, if the next chain can fork anew."""
@@ -160,16 +162,16 @@ class Workers:
     def close(self) -> None:
         """Drop unfinished work, stop our own processes, and take the model off the workers."""
         self._abandon()
-        if self._dispatch is not None:
-            self._dispatch.close()
-        self._dispatch = self._shipped = None
+        if self._backend is not None:
+            self._close_backend()
+        self._backend = self._shipped = None
 
     def evaluate(self, points: np.ndarray) -> Evaluated:
         """Evaluate a batch of ``(n, d)`` points, and wait for all the results."""
         self._check_home()
         self.target.prepare_for(points)
         self._ship_gradient()
-        if self._isolated and (self._dispatch is None or self._dispatch.home != os.getpid()):
+        if self._isolated and not self._owns_backend:
             self.prepare()
         try:
             if self._works_in_turn and 0 < len(points) <= self._most_rows:
@@ -177,7 +179,7 @@ class Workers:
             result = Evaluated.skipped(points)
             if len(points):
                 self.submit(0, points)
-            while self._backlog or (self._dispatch and self._dispatch.running):
+            while self._backlog or self._running:
                 for piece, values in self.collect():
                     result[piece.start : piece.start + len(values)] = values
             return result
@@ -199,7 +201,7 @@ class Workers:
             self._cores = processes.usable_cores()
             if self._cores > 1:
                 try:
-                    self._start_processes(self._cores)
+                    self._open()
                 except TypeError:  # it cannot be pickled, which is an error only if the user asked
                     self._cores = 1
         if not (self._works_in_turn or self._is_quicker_here()):
@@ -211,14 +213,36 @@ class Workers:
             start += len(piece.points)
         return finished
 
+    def _open(self) -> None:
+        """Give the density as it now is to the user's executor, or to new processes."""
+        density = self.target.density
+        shipped = density, graphs.digest_of_data(density)
+        if self._executor is None:
+            isolation = Isolation(self._timeout) if self._opaque or self._isolated else None
+            self._backend = LocalProcesses(self._cores or 1, density, isolation)
+        else:
+            self._backend = open_executor(self._executor, density, self._timeout)
+        self._shipped = shipped
+        # Nothing tells a step method that its last chain has ended. In a fork this does nothing.
+        self._close_backend = Finalize(self, self._backend.close, exitpriority=CLOSING_PRIORITY)
+
+    @property
+    def _owns_backend(self) -> bool:
+        """Whether there is a backend, and not just the copy of one that a fork has inherited."""
+        return self._backend is not None and self._backend.home == os.getpid()
+
+    @property
+    def _running(self) -> Collection[Piece]:
+        return self._backend.running.values() if self._backend else ()
+
     @property
     def _lacks_gradient(self) -> bool:
         """Whether the density has gained its gradient since the workers were given it."""
-        return self._dispatch is not None and self._given is not self.target.density.gradient
+        return self._shipped is not None and self._shipped[0] is not self.target.density
 
     def _ship_gradient(self) -> None:
         """Give the workers the density anew if they need it, once they have finished their jobs."""
-        if self._lacks_gradient and not (self._dispatch and self._dispatch.running):
+        if self._lacks_gradient and not self._running:
             backlog, self._backlog = self._backlog, Backlog()
             self.prepare()
             self._backlog = backlog
@@ -233,16 +257,19 @@ class Workers:
         most = self.target.outputs.most_rows
         if self.target.density.vectorized:  # a smaller batch may take just as long
             return most
-        # Chunks grow in steps, because the first points may have been quick by chance.
-        rows = min(LONGEST_CHUNK / self.seconds_a_call, 8 * self._timing.recent_calls, most)
+        rows = min(
+            LONGEST_CHUNK / self.seconds_a_call, CHUNK_GROWTH * self._timing.recent_calls, most
+        )
         return int(max(1, rows))
 
     def _is_quicker_here(self) -> bool:
         """Whether to skip the workers. Never for Python code, which could crash or open files."""
-        if self._executor is not None or self._opaque or self._isolated or not self._dispatch:
-            return False
         quick = len(self._backlog) * self.seconds_a_call < SHORTEST_CHUNK
-        return quick and not self._dispatch.running
+        return quick and self._may_call_here and not self._running
+
+    @property
+    def _may_call_here(self) -> bool:
+        return self._executor is None and not (self._backend and self._backend.isolation)
 
     def _evaluate_in_turn(self, points: np.ndarray) -> Evaluated:
         if not (self._opaque and self._siblings.exist):
@@ -261,7 +288,7 @@ class Workers:
 
     def _evaluate_alone(self, points: np.ndarray) -> Evaluated:
         """Evaluate the points as one chunk, while no other chunk is under way."""
-        if self._executor is None and not (self._isolated or (self._opaque and self._dispatch)):
+        if self._may_call_here and not self._isolated:
             began = time.perf_counter()
             values = self.target.evaluate(points)
             interrupts.check()
@@ -275,65 +302,60 @@ class Workers:
     def _work_side_by_side(self) -> list[tuple[Piece, Evaluated]]:
         self._supply()
         finished, replies = [], self._receive(alone=False)
-        assert self._dispatch is not None
         watched = self._opaque and self.slots > 1
         for piece, reply in replies:
             finished.append((piece, values := self._accept(piece, reply, alone=not watched)))
-            if watched and len(replies) + len(self._dispatch.running) > 1:
+            if watched and len(replies) + len(self._running) > 1:
                 self._audit.note(values, self.seconds_a_call)
         due = self._audit.is_full or (self._audit.has_sample and not self._backlog)
-        if due and not self._dispatch.running:
+        if due and not self._running:
             self._audit.check(self._evaluate_alone, self.target.describe)
         self._supply()  # keep the workers busy while the caller handles the results
         return finished
 
     def _supply(self, finished: int = 0) -> None:
-        """Give every slot a chunk, and queue a few more to cover the time that messages take."""
-        assert self._dispatch is not None
+        """Give every slot a chunk, and queue a few more. ``finished`` jobs no longer count."""
         if self._audit.is_full or self._lacks_gradient or not self._backlog:
             return
-        slots, running = self.slots, len(self._dispatch.running) - finished
+        slots, running = self.slots, len(self._running) - finished
         # Chunks shrink with the work that is left, so that the slots finish together. Work under
         # way counts too, or each batch would end in more tiny jobs than a scheduler can handle.
-        shares = slots if self.target.density.vectorized else 2 * slots
-        rows = math.ceil((len(self._backlog) + self._dispatch.rows) / shares)
+        left = len(self._backlog) + sum(len(piece.points) for piece in self._running)
+        rows = math.ceil(
+            left / (slots if self.target.density.vectorized else CHUNKS_A_SLOT * slots)
+        )
         rows = min(max(rows, int(SHORTEST_CHUNK / self.seconds_a_call)), self._most_rows)
         pieces: list[Piece] = []
-        while self._backlog and running + len(pieces) <= slots + slots // 4:
+        while self._backlog and running + len(pieces) <= JOBS_A_SLOT * slots:
             pieces.append(self._backlog.take(rows))
         if pieces:
             self._send(pieces)
 
     def _send(self, pieces: list[Piece]) -> None:
-        assert self._dispatch is not None
-        try:
-            self._dispatch.send(pieces, self.target.fixed)
-        except BrokenExecutor as error:
-            self._recover(error)
+        assert self._backend is not None
+        self._backend.send(pieces, self.target.fixed)
 
     def _receive(self, alone: bool) -> list[tuple[Piece, Reply]]:
-        assert self._dispatch is not None
-        futures = self._dispatch.wait(LONGEST_CHUNK)
+        assert self._backend is not None
+        futures = self._backend.wait(LONGEST_CHUNK)
         interrupts.check()
-        if self._dispatch.backend.fetches_results and not alone:
+        if self._backend.fetches_results and not alone:
             self._supply(len(futures))  # so workers stay busy while results are fetched
         try:
-            return self._dispatch.receive(futures, self.target.fixed)
+            return self._backend.receive(futures, self.target.fixed)
         except BrokenExecutor as error:
-            self._recover(error)
+            self._recover(self._backend.abandon(), error)
             return []
 
-    def _recover(self, error: BrokenExecutor) -> None:
-        """Replace processes of our own, isolate calls from now on, and send the work again."""
-        assert self._dispatch is not None
-        slots, pieces = self.slots, self._dispatch.abandon()
+    def _recover(self, pieces: list[Piece], error: BrokenExecutor) -> None:
+        """Replace processes of our own, isolate calls from now on, and send the pieces again."""
         if self._executor is not None or self._calls_at_breakdown == self._received.calls:
             chunks = [points_of(piece.points) for piece in pieces]
             local = backends.is_process_pool(self._executor)
             raise failures.explain_breakdown(chunks, self.target, repeat=local) from error
-        self._dispatch.close()
+        self._close_backend()
         self._isolated, self._calls_at_breakdown = True, self._received.calls
-        self._start_processes(slots)
+        self._open()
         self._send(pieces)
 
     def _accept(self, piece: Piece, reply: Reply, alone: bool) -> Evaluated:
@@ -351,26 +373,25 @@ class Workers:
         """Record the calls' time. Points outside the prior cost nothing and are left out."""
         slots = self.slots
         self._timing.add(int(np.count_nonzero(values.status)), seconds, slots)
-        if self._timing.is_forecast_due:
-            self._advise(slots)
-
-    def _advise(self, slots: int) -> None:
-        if self._cores is None and not (self._opaque or self._isolated):
-            return  # more cores may still start by themselves
-        fixed = self._executor is not None or self._siblings.exist
-        cores = 1 if fixed else processes.usable_cores()
-        text = self._timing.forecast(slots, cores, held_back=self._opaque and slots == 1)
-        if text and self._siblings.first_to_speak():
-            logger.warning(text)
+        if self._timing.is_forecast_due and not self._may_add_cores:
+            fixed = self._executor is not None or self._siblings.exist
+            cores = 1 if fixed else processes.usable_cores()
+            text = self._timing.forecast(slots, cores, held_back=self._opaque and slots == 1)
+            if text and self._siblings.first_to_speak():
+                logger.warning(text)
 
     def _abandon(self) -> None:
         self._backlog = Backlog()
         self._audit.discard()
-        if self._dispatch is not None and self._dispatch.home == os.getpid():
-            self._dispatch.abandon()
+        if self._backend and self._owns_backend:
+            self._backend.abandon()
+
+    @property
+    def _may_add_cores(self) -> bool:
+        return self._cores is None and not (self._opaque or self._isolated)
 
     def _is_worth_processes(self) -> bool:
-        if self._cores is not None or self._opaque or self._isolated:
+        if not self._may_add_cores:
             return False
         if multiprocessing.current_process().daemon:  # one of several, with the cores in use
             self._cores = 1
@@ -381,11 +402,6 @@ class Workers:
 
     def _can_fork(self) -> bool:
         return processes.why_not_fork(HeldResources(self.target.density)) is None
-
-    def _start_processes(self, cores: int) -> None:
-        isolation = Isolation(self._timeout) if self._opaque or self._isolated else None
-        self._dispatch = Dispatch(LocalProcesses(cores, self.target.density, isolation))
-        self._given = self.target.density.gradient
 
     def _check_home(self) -> None:
         if self._home is not None and self._home != os.getpid():
