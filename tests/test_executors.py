@@ -38,7 +38,7 @@ from solvers import (
 import pymc_paim
 from pymc_paim import PAIM
 from pymc_paim._engine.tasks import CRASHED, TIMED_OUT
-from pymc_paim._workers import executors, processes, remote
+from pymc_paim._workers import calling, executors, processes, remote
 from pymc_paim._workers.replies import Values
 
 PLAIN = {"mode": "FAST_COMPILE"}
@@ -238,6 +238,31 @@ def test_cores_give_the_same_draws_and_end_with_the_run(expected, tmp_path, monk
     assert_same(run(BlackBox(folder=tmp_path), cores=2), expected)
     others = set(noted(tmp_path, "called"))
     assert others and not any(map(psutil.pid_exists, others))
+
+
+def test_fresh_processes_give_the_values_of_a_graph_without_python_code(monkeypatch):
+    monkeypatch.setattr(processes, "SYSTEM_FORKS", False)
+    monkeypatch.setattr(executors, "SHORTEST_CHUNK", 0.0)  # or these calls would stay here
+    model = make_model(lambda x, data: -0.5 * ((data - x) ** 2).sum())
+    points = np.random.default_rng(0).normal(size=(300, 2))
+    with workers_for(model, cores=2) as workers:
+        np.testing.assert_equal(
+            vars(workers.evaluate(points)), vars(workers.target.evaluate(points))
+        )
+
+
+def test_closing_does_not_wait_for_a_call_that_was_about_to_start(monkeypatch, tmp_path):
+    monkeypatch.setattr(processes, "SYSTEM_FORKS", False)
+    monkeypatch.setattr(remote, "installed", {})
+    with workers_for(make_model(BlackBox(folder=tmp_path, seconds=5)), cores=2) as workers:
+        with calling.compiler:  # the jobs need this lock to start their processes
+            workers.submit(0, np.zeros((2, 2)))
+            assert not workers.collect()
+            (closer := threading.Thread(target=workers.close)).start()
+            while remote.installed:
+                time.sleep(0.01)
+        closer.join()
+    assert not noted(tmp_path, "called")
 
 
 @pytest.mark.parametrize(

@@ -15,8 +15,8 @@ import numpy as np
 from pymc_paim._target.density import Density
 from pymc_paim._workers import processes, remote
 from pymc_paim._workers.chunks import Piece
-from pymc_paim._workers.pickling import pack
-from pymc_paim._workers.remote import Isolation, Parcel, Resident
+from pymc_paim._workers.pickling import Parcel
+from pymc_paim._workers.remote import Isolation, Resident
 from pymc_paim._workers.replies import Reply
 from pymc_paim._workers.resources import HeldResources
 
@@ -32,8 +32,8 @@ NO_RECYCLING = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
 class Backend:
     """Runs `remote.evaluate_chunk` on a `concurrent.futures.Executor`, and gathers the replies.
 
-    No job can be addressed to a worker, so the model goes with the first job for each slot, and
-    after that only with a job that a worker has handed back because it lacked the model.
+    No job can be addressed to a worker, so one that lacks the model hands its job back, and the job
+    is sent again with the model.
 
     Attributes
     ----------
@@ -48,7 +48,6 @@ class Backend:
         self.key, self.home = f"pymc_paim-{uuid.uuid4().hex}", os.getpid()
         self.running: dict[Any, Piece] = {}
         self._done: Any = queue.SimpleQueue()
-        self._sent = 0
 
     @property
     def slots(self) -> int:
@@ -91,10 +90,8 @@ class Backend:
         remote.forget(self.key)
 
     def _submit(self, chunks: list[np.ndarray], fixed: np.ndarray, again: bool) -> list[Any]:
-        futures = []
+        futures, parcel = [], self.parcel if again else None
         for points in chunks:
-            parcel = self.parcel if again or self._sent < self.slots else None
-            self._sent += 1
             arguments = self.key, parcel, points, fixed, self.isolation
             try:
                 futures.append(self.executor.submit(remote.evaluate_chunk, *arguments))
@@ -125,13 +122,13 @@ class LocalProcesses(Backend):
             arguments = os.getpid(), self.key, density
             self.executor = ProcessPoolExecutor(cores, processes.context(True), _start, arguments)
         elif isolation and not processes.SYSTEM_FORKS:
-            pack(density, reason)  # so that it fails now if it will
+            Parcel(density, reason)  # so that it fails now if it will
             remote.installed[self.key] = Resident(lambda: density)
             self.executor = ThreadPoolExecutor(cores)
         else:
             import loky
 
-            self.parcel = Parcel(pack(density, reason))
+            self.parcel = Parcel(density, reason)
             self.executor = loky.ProcessPoolExecutor(
                 cores, initializer=processes.settle, initargs=(os.getpid(),), env=NO_RECYCLING
             )

@@ -11,7 +11,8 @@ from distributed import KilledWorker, WorkerPlugin
 
 from pymc_paim._workers import remote
 from pymc_paim._workers.backends import Backend
-from pymc_paim._workers.remote import Isolation, Parcel
+from pymc_paim._workers.pickling import Parcel
+from pymc_paim._workers.remote import Isolation
 
 # The cluster's threads are counted only this often, since each count waits for the scheduler.
 SECONDS_BETWEEN_COUNTS = 2.0
@@ -40,7 +41,8 @@ class Cluster(Backend):
 
     def __init__(self, client: Any, parcel: Parcel, isolation: Isolation | None) -> None:
         super().__init__(client, parcel, isolation)
-        self._exposed = 0  # the jobs that were sent before calls were isolated
+        # The number of jobs sent so far, and of those sent before calls were isolated.
+        self._sent, self._exposed = 0, 0
         self._threads, self._counted = -1, -np.inf
         self._check_open()
         client.register_plugin(Delivery(self.key, parcel))

@@ -263,13 +263,14 @@ class Workers:
         return int(max(1, rows))
 
     def _is_quicker_here(self) -> bool:
-        """Whether to skip the workers. Never for Python code, which could crash or open files."""
+        """Whether to skip the workers. Sending a few quick calls takes longer than making them."""
         quick = len(self._backlog) * self.seconds_a_call < SHORTEST_CHUNK
         return quick and self._may_call_here and not self._running
 
     @property
     def _may_call_here(self) -> bool:
-        return self._executor is None and not (self._backend and self._backend.isolation)
+        """Python code that has workers stays on them, since it could crash or open files."""
+        return self._executor is None and not (self._isolated or (self._opaque and self._backend))
 
     def _evaluate_in_turn(self, points: np.ndarray) -> Evaluated:
         if not (self._opaque and self._siblings.exist):
@@ -288,7 +289,7 @@ class Workers:
 
     def _evaluate_alone(self, points: np.ndarray) -> Evaluated:
         """Evaluate the points as one chunk, while no other chunk is under way."""
-        if self._may_call_here and not self._isolated:
+        if self._may_call_here:
             began = time.perf_counter()
             values = self.target.evaluate(points)
             interrupts.check()
@@ -388,6 +389,7 @@ class Workers:
 
     @property
     def _may_add_cores(self) -> bool:
+        """Whether more cores may still start unasked."""
         return self._cores is None and not (self._opaque or self._isolated)
 
     def _is_worth_processes(self) -> bool:

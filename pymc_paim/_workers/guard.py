@@ -19,17 +19,23 @@ from pymc_paim._target.density import Density
 from pymc_paim._workers import processes, runner
 from pymc_paim._workers.calling import compiler
 from pymc_paim._workers.deadlock import LOST_THREADS, Lookout
-from pymc_paim._workers.pickling import pack
+from pymc_paim._workers.pickling import Parcel
 from pymc_paim._workers.replies import Failure, Loss, Reply, Values
 from pymc_paim._workers.resources import HeldResources
 
 # A process's first call may import, read tables or compile, so it gets this many seconds on top of
 # the timeout until one such call has shown how long it needs.
 SECONDS_TO_SET_UP = 20.0
+# From then on it gets this many times as long as that call took.
+SET_UP_MARGIN = 2
 # The extra time is withdrawn after this many first calls have timed out in spite of it.
 MOST_VAIN_WAITS = 2
 # The child is checked this often, since a solver's own children can keep a dead one's pipe open.
 SECONDS_BETWEEN_LOOKS = 0.1
+# A longer gap between two looks means that the job or the machine was suspended, and is cut short.
+LONGEST_GAP = 1.0
+# At exit a child is killed before `multiprocessing` waits for its children.
+KILLING_PRIORITY = 20
 # A lost batch is retried in this many spans. Each further loss costs a process or a whole timeout.
 PARTS = 16
 # What `Guard._receive` gives for a fork that will never answer.
@@ -50,7 +56,8 @@ class Guard:
 
     def __init__(self, density: Density, timeout: float | None, reject: bool) -> None:
         self._density, self._timeout, self._reject = density, timeout or math.inf, reject
-        self._resources, self._parcel = HeldResources(density), b""
+        self._resources = HeldResources(density)
+        self._parcel: Parcel | None = None
         self._process: Any = None
         self._connection: Any = None
         self._kill: Any = None
@@ -89,8 +96,7 @@ class Guard:
         """Fill in ``parts`` for as long as one child lasts, and return the spans that are left."""
         if failure := self._start():
             return failure
-        with contextlib.suppress(OSError):  # it has just died, which the wait will show
-            self._connection.send((points, fixed, spans))
+        self._send((points, fixed, spans))
         again: list[Any] = []
         for index, (start, stop) in enumerate(spans):
             size = (stop - start - 1).bit_length()
@@ -106,7 +112,8 @@ class Guard:
                 parts[start] = reply
                 if first and reply.made_calls:
                     self._sizes.add(size)
-                    self._set_up = min(2 * seconds + SECONDS_BETWEEN_LOOKS, SECONDS_TO_SET_UP)
+                    needed = SET_UP_MARGIN * seconds + SECONDS_BETWEEN_LOOKS
+                    self._set_up = min(needed, SECONDS_TO_SET_UP)
                     if seconds > self._timeout:  # retry, to tell set-up from a slow call
                         again.append((start, stop))
                 continue
@@ -131,13 +138,17 @@ class Guard:
     def _give_up_forking(self) -> bool:
         """Switch to spawned processes. If that is impossible, raise or return False (a timeout)."""
         try:
-            self._parcel = pack(self._density, LOST_THREADS)
+            self._parcel = Parcel(self._density, LOST_THREADS)
         except TypeError:
             if self._reject and self._timeout < math.inf and self._sizes:
                 return False
             raise
         self._stop()
         return True
+
+    def _send(self, message: Any) -> None:
+        with contextlib.suppress(OSError):  # the child has just died, which the wait will show
+            self._connection.send(message)
 
     def _receive(self, limit: float) -> tuple[Any, float]:
         """The next reply or why there is none, and the seconds that were not spent compiling."""
@@ -152,8 +163,7 @@ class Guard:
                 self._process.join(SECONDS_BETWEEN_LOOKS)
                 return CRASHED, seconds
             now = time.monotonic()
-            # A far longer gap means that the job or the machine was suspended.
-            seconds, last = seconds + running * min(now - last, 10 * SECONDS_BETWEEN_LOOKS), now
+            seconds, last = seconds + running * min(now - last, LONGEST_GAP), now
             if message == runner.INTERRUPTED:
                 raise KeyboardInterrupt
             if message in (runner.COMPILING, runner.COMPILED):
@@ -175,17 +185,21 @@ class Guard:
             if self._closed:
                 raise RuntimeError("The run has ended.")
             if not self._parcel and (reason := processes.why_not_fork(self._resources)):
-                self._parcel = pack(self._density, reason)
+                self._parcel = Parcel(self._density, reason)
             context = processes.context(fork=not self._parcel)
             self._connection, theirs = context.Pipe()
-            model = self._parcel or (self._density, self._resources)
+            inherited = None if self._parcel else (self._density, self._resources)
             process = context.Process(
-                target=runner.serve, args=(theirs, os.getpid(), model), daemon=True
+                target=runner.serve, args=(theirs, os.getpid(), inherited), daemon=True
             )
             process.start()
             theirs.close()
             self._process, self._sizes = process, set()
-            self._kill = Finalize(self, processes.kill_family, (process,), exitpriority=20)
+            self._kill = Finalize(
+                self, processes.kill_family, (process,), exitpriority=KILLING_PRIORITY
+            )
+        if self._parcel:  # outside the lock, because this waits for the child to import PyMC
+            self._send(self._parcel)
         reply, _ = self._receive(math.inf)
         if reply == DEADLOCKED and self._give_up_forking():
             return self._start()

@@ -8,8 +8,8 @@ from pymc_paim._target.density import Density
 from pymc_paim._workers import remote
 from pymc_paim._workers.backends import Backend, is_process_pool
 from pymc_paim._workers.graphs import opaque_ops
-from pymc_paim._workers.pickling import copier, pack
-from pymc_paim._workers.remote import Isolation, Parcel, Resident
+from pymc_paim._workers.pickling import Parcel, copier
+from pymc_paim._workers.remote import Isolation, Resident
 
 
 def open_executor(executor: Any, density: Density, timeout: float | None) -> Backend:
@@ -18,7 +18,7 @@ def open_executor(executor: Any, density: Density, timeout: float | None) -> Bac
         backend = Backend(executor, None, None)
         remote.installed[backend.key] = Resident(copier(density))
         return backend
-    parcel, isolation = Parcel(pack(density)), Isolation(timeout) if timeout else None
+    parcel, isolation = Parcel(density), Isolation(timeout) if timeout else None
     if _is_dask_client(executor):
         from pymc_paim._workers.cluster import Cluster
 

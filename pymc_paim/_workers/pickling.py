@@ -1,8 +1,10 @@
-"""Copy a density, for another process or another thread."""
+"""Copy a density for another thread, or as a *parcel* of pickled bytes for another process."""
 
 import copyreg
 import io
+import os
 import pickle
+import platform
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -15,28 +17,39 @@ from pytensor.graph import Op
 
 from pymc_paim._target.calls import is_users_op
 from pymc_paim._target.density import Density
-from pymc_paim._workers.resources import pool_arguments
+from pymc_paim._workers.resources import HeldResources, pool_arguments
 
 
-def pack(density: Density, reason: str | None = None) -> bytes:
-    """Pickle a density for another process. ``reason`` says why a fork would not do."""
+class Parcel:
+    """A pickled density. ``reason`` says why a fork would not do, in case it cannot be pickled."""
 
-    class Pickler(cloudpickle.Pickler):
-        def reducer_override(self, value: Any) -> Any:
-            if type(value) in (ThreadPoolExecutor, ThreadPool) and pool_arguments(value):
-                return type(value), pool_arguments(value)
-            return super().reducer_override(value)
+    def __init__(self, density: Density, reason: str | None = None) -> None:
+        try:
+            PoolPickler(file := io.BytesIO()).dump(density)
+        except Exception as error:
+            no_fork = f" Nor can they be forked, because {reason}." if reason else ""
+            raise TypeError(
+                f"The model cannot be pickled, so it cannot be sent to the workers: {error}."
+                f"{no_fork} Let your Op or function open its files, locks, pools and programs when "
+                "it is first called in a process, or pass cores=1 with no executor and no timeout."
+            ) from error
+        self._pickled, self._origin = file.getvalue(), (platform.node(), os.getpid())
 
-    try:
-        Pickler(file := io.BytesIO()).dump(density)
-    except Exception as error:
-        no_fork = f" Nor can they be forked, because {reason}." if reason else ""
-        raise TypeError(
-            f"The model cannot be pickled, so it cannot be sent to the workers: {error}.{no_fork} "
-            "Let your Op or function open its files, locks, pools and programs when it is first "
-            "called in a process, or pass cores=1 with no executor and no timeout."
-        ) from error
-    return file.getvalue()
+    def open(self) -> Density:
+        """A copy of the density, which in another process has random streams of its own."""
+        density = pickle.loads(self._pickled)
+        if self._origin != (platform.node(), os.getpid()):
+            HeldResources(density).reseed()
+        return density
+
+
+class PoolPickler(cloudpickle.Pickler):
+    """Pickles a pool of threads as the arguments that make a new one."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) in (ThreadPoolExecutor, ThreadPool) and pool_arguments(value):
+            return type(value), pool_arguments(value)
+        return super().reducer_override(value)
 
 
 def copier(density: Density) -> Callable[[], Density]:

@@ -33,6 +33,8 @@ LIBRARIES = sys.stdlib_module_names | {
 }
 # The breadth-first search from the Ops stops at this many objects, in a fraction of a second.
 MOST_OBJECTS = 100_000
+# It takes at most this many from one object, so that a long list of data does not use them up.
+MOST_FROM_ONE = 1000
 STREAMS = (np.random.BitGenerator, random.Random)
 POOLS = (Executor, Pool)
 PARTNERS = (subprocess.Popen, BaseProcess, threading.Thread, queue.Queue, queue.SimpleQueue)
@@ -55,8 +57,9 @@ class HeldResources:
         return None
 
     def reseed(self) -> None:
-        """Give this process random streams of its own."""
-        np.random.seed()  # noqa: NPY002
+        """Give this process random streams of its own, if the density runs Python code."""
+        if self.is_opaque:
+            np.random.seed()  # noqa: NPY002
         for held in self._found:
             if isinstance(held, random.Random):
                 held.seed()
@@ -122,7 +125,7 @@ def _search(roots: list[Any]) -> Iterator[Any]:
         if issubclass(type(held), STREAMS + POOLS + PARTNERS):
             yield held
         elif len(seen) < MOST_OBJECTS and not issubclass(type(held), DEAD_ENDS):
-            for other in _reached_from(held)[: MOST_OBJECTS // 100]:
+            for other in _reached_from(held)[:MOST_FROM_ONE]:
                 if id(other) not in seen:
                     seen[id(other)] = other
                     waiting.append(other)

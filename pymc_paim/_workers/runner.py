@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import pickle
 import sys
 import threading
 import traceback
@@ -46,17 +45,24 @@ class CompilerWatch(event.Listener):
                 self._connection.send(message)
 
 
-def serve(connection: Any, parent: int, model: tuple[Density, HeldResources] | bytes) -> None:
-    """Load the model, inherited or pickled, and answer each list of batches batch by batch."""
+def serve(connection: Any, parent: int, inherited: tuple[Density, HeldResources] | None) -> None:
+    """Load the model, inherited or else sent as a parcel, and answer requests span by span."""
     code = 1
     try:
         processes.settle(parent, calls_solver=True)
         try:
-            density = _load(model)
+            if inherited:
+                density, resources = inherited
+                resources.renew_pools()
+                resources.reseed()
+            else:
+                density = connection.recv().open()
+                density.compile()
         except Exception as error:
             connection.send(Failure.of(None, error))
             return
         event.register("numba:compiler_lock", CompilerWatch(connection))
+        single_threaded.look_again()
         with single_threaded.job():
             connection.send(READY)
             while True:
@@ -76,18 +82,6 @@ def serve(connection: Any, parent: int, model: tuple[Density, HeldResources] | b
     finally:
         _flush()
         os._exit(code)  # without waiting for a solver's threads
-
-
-def _load(model: tuple[Density, HeldResources] | bytes) -> Density:
-    if isinstance(model, bytes):
-        density = pickle.loads(model)
-        density.compile()
-        resources = HeldResources(density)
-    else:
-        density, resources = model
-        resources.renew_pools()
-    resources.reseed()
-    return density
 
 
 def _flush() -> None:
