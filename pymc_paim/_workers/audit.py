@@ -16,6 +16,8 @@ SHARE = 1 / 32
 FEWEST_POINTS = 2
 # A check aims to repeat at most this many points.
 MOST_POINTS = 32
+# One chunk gives at most this many of them, so that a large check covers several.
+MOST_FROM_A_CHUNK = 16
 # A check of slow calls keeps to about this many seconds, because all other workers idle meanwhile.
 SECONDS = 1.0
 # A solver that starts from its last solution may differ by this much, which harms no draw.
@@ -82,7 +84,7 @@ class Audit:
         if self._wanted and not (self.random or self.is_full):
             # Pick rows regardless of their values, or a noisy likelihood would look disturbed.
             rows = np.flatnonzero((values.status != SKIPPED) & (values.status < CRASHED))
-            count = min(len(rows), self._wanted, MOST_POINTS // 2)
+            count = min(len(rows), self._wanted, MOST_FROM_A_CHUNK)
             if count:
                 self._sample.append(values[rows[np.linspace(0, len(rows) - 1, count).astype(int)]])
 

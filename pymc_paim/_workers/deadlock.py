@@ -15,6 +15,7 @@ from pathlib import Path
 PRIVATE = 128
 # A process must be found stuck at every look for this long, since a look is not instantaneous.
 SECONDS_TO_BE_SURE = 2.0
+# A chain looks at itself this often, which gives several looks in that time.
 SECONDS_BETWEEN_LOOKS = 0.5
 LOST_THREADS = (
     "in a fork the likelihood waits for ever, probably for threads that it had started before, as "

@@ -15,6 +15,7 @@ from pymc_paim._workers.replies import Failure, Loss
 MOST_LOSSES_AT_FIRST = 50
 # The longest that a call may take when it is repeated only to find a crash.
 SECONDS_TO_REPEAT = 10.0
+# A message lists at most this many points, to stay readable.
 POINTS_SHOWN = 4
 REJECT = 'To count such points as rejections, pass on_error="reject".'
 SIDE_BY_SIDE = "Other calls ran at the same time. If they share files or programs, pass cores=1."
@@ -53,30 +54,33 @@ def check_start(tally: Tally, target: Target) -> None:
 def explain(reply: Failure | Loss, target: Target, timeout: float | None, alone: bool) -> Exception:
     """The exception for a worker's reply. ``alone`` is False if other calls may have caused it."""
     error: Exception
-    if isinstance(reply, Loss):
+    cause = None if isinstance(reply, Loss) else reply.rebuild()
+    if isinstance(reply, Loss) and reply.status == CRASHED:
+        error = _crash(reply, target, REJECT)
+    elif isinstance(reply, Loss):
         where = target.describe(reply.point)
-        if reply.status == CRASHED:
-            error = RuntimeError(
-                f"A worker process died ({reply.how}) in the likelihood call at {where}. {REJECT}"
-            )
-        else:
-            error = TimeoutError(
-                f"The likelihood call at {where} ran past timeout={timeout:g} s. {REJECT}"
-            )
-        cause = None
+        error = TimeoutError(
+            f"The likelihood call at {where} ran past timeout={timeout:g} s. {REJECT}"
+        )
     elif reply.point is None:
-        cause, alone = reply.rebuild(), True
+        alone = True
         error = RuntimeError(
             f"A worker could not load the model: {reply.summary}\nWorkers need the same "
             "packages as this process, and every module of yours that the model uses."
         )
     else:
-        cause = reply.rebuild()
         error = error_for_user(cause, target.describe(reply.point))
     if not alone:
         mention_company(error)
     error.__cause__ = cause
     return error
+
+
+def _crash(loss: Loss, target: Target, remedy: str) -> Exception:
+    where = target.describe(loss.point)
+    return RuntimeError(
+        f"A worker process died ({loss.how}) in the likelihood call at {where}. {remedy}"
+    )
 
 
 def mention_company(error: Exception) -> None:
@@ -99,10 +103,7 @@ def explain_breakdown(chunks: Sequence[np.ndarray], target: Target, repeat: bool
         reply = guard.evaluate(np.concatenate(chunks), target.fixed)
         guard.close()
         if isinstance(reply, Loss) and reply.status == CRASHED:
-            where = target.describe(reply.point)
-            return RuntimeError(
-                f"A worker process died ({reply.how}) in the likelihood call at {where}. {remedy}"
-            )
+            return _crash(reply, target, remedy)
     points = [point for chunk in chunks for point in chunk]
     shown = "".join(f"\n  {target.describe(point)}" for point in points[:POINTS_SHOWN])
     return RuntimeError(

@@ -19,6 +19,7 @@ from pymc_paim._workers.resources import HeldResources
 
 # The system libraries of macOS do not survive a fork, and Windows has none.
 SYSTEM_FORKS = sys.platform == "linux"
+# A child checks this often that its parent lives, so that it does not run on for long without it.
 SECONDS_BETWEEN_LOOKS_AT_PARENT = 0.5
 
 

@@ -12,6 +12,12 @@ SECONDS_TO_JUDGE = 1.0
 LONG_RUN = 60.0
 # It is shown from this many seconds if cores are idle only because the model runs Python code.
 WORTH_MORE_CORES = 3.0
+# Each new chunk multiplies the weight of earlier ones by this, so the average follows a change.
+DISCOUNT = 0.9
+# No call is taken to be quicker than this many seconds, because others divide by its time.
+QUICKEST_CALL = 1e-9
+# A forecast that was not worth showing is made again when the time has grown by this factor.
+PATIENCE = 2
 UNITS = {"days": 86_400, "hours": 3_600, "minutes": 60, "seconds": 1, "ms": 1e-3}
 
 
@@ -37,9 +43,9 @@ class Timing:
     def add(self, calls: int, seconds: float, slots: int) -> None:
         if not calls:
             return
-        self._recent_seconds = 0.9 * self._recent_seconds + seconds
-        self.recent_calls = 0.9 * self.recent_calls + calls
-        self.seconds_a_call = max(self._recent_seconds / self.recent_calls, 1e-9)
+        self._recent_seconds = DISCOUNT * self._recent_seconds + seconds
+        self.recent_calls = DISCOUNT * self.recent_calls + calls
+        self.seconds_a_call = max(self._recent_seconds / self.recent_calls, QUICKEST_CALL)
         heapq.heappush(self._slowest, (seconds / calls, calls))
         if len(self._slowest) > slots:
             each, calls = heapq.heappop(self._slowest)
@@ -59,7 +65,7 @@ class Timing:
         ``cores`` is the number of cores that the user could usefully ask for, or else 1.
         ``held_back`` says that they are idle only because the model's code might not allow them.
         """
-        self._due, step = 2 * self.seconds, self._step  # calls may yet grow slower
+        self._due, step = PATIENCE * self.seconds, self._step
         each, calls = self.seconds / self.calls, self._last_call - self.calls
         left, idle = calls * each / slots, cores > slots
         if each < SLOW_CALL or left < (WORTH_MORE_CORES if idle and held_back else LONG_RUN):
