@@ -17,6 +17,10 @@ from pymc_paim._target.loop import compile_loop, shared_values
 OnError = Callable[[int, Exception], None]
 # Compiled code cannot be interrupted, so it comes back to Python about this often.
 SECONDS_A_CALL = 0.1
+# The rows of one compiled call grow by at most this factor, since a few rows give a poor timing.
+LARGEST_GROWTH = 16
+# A measured time counts as at least this many seconds, because a coarse clock can report zero.
+SHORTEST_SECONDS = 1e-6
 
 
 class BatchFunction:
@@ -28,7 +32,7 @@ class BatchFunction:
         The point, and the values that stay fixed within a batch.
     output : symbolic vector of doubles
     width : int
-        The output's least length. The longest so far takes its place.
+        The shortest that the output can be. It is raised whenever a longer output is seen.
     compile_kwargs : mapping
         For `pymc.pytensorf.compile`.
     check_bounds : bool
@@ -60,7 +64,8 @@ class BatchFunction:
     def is_reentrant(self) -> bool:
         """Whether threads can share it.
 
-        Only the Numba loop keeps no work in fixed cells, but even it has one generator to seed.
+        Only the Numba loop can be shared, because a PyTensor function keeps its intermediate values
+        in shared storage. Even the loop cannot if it has random generators to seed.
         """
         return self._loop is not None and not self.generators
 
@@ -100,15 +105,16 @@ class BatchFunction:
     def _fill_compiled(
         self, points: np.ndarray, fixed: np.ndarray, values: np.ndarray, cursor: np.ndarray
     ) -> np.ndarray:
-        """Fill rows from the cursor on. Returns the row that it stopped at, if that is too long."""
+        """Fill rows from the cursor on. Returns a result too long for the table, if one occurs."""
         first = int(cursor[0])
         stop, began = min(len(points), first + self._rows_a_call), time.perf_counter()
         if self.generators:
             self._seed(points[first], fixed)
         longer = self._loop(points, fixed, values, cursor, stop, *shared_values(self._function))
         if stop < len(points) and not self.generators:
-            pace = (cursor[0] - first) / max(time.perf_counter() - began, 1e-6)
-            self._rows_a_call = int(max(1, min(SECONDS_A_CALL * pace, 16 * self._rows_a_call)))
+            pace = (cursor[0] - first) / max(time.perf_counter() - began, SHORTEST_SECONDS)
+            most = LARGEST_GROWTH * self._rows_a_call
+            self._rows_a_call = int(max(1, min(SECONDS_A_CALL * pace, most)))
         return longer
 
     def _fill_in_python(
@@ -129,8 +135,8 @@ class BatchFunction:
     def _seed(self, point: np.ndarray, fixed: np.ndarray) -> None:
         """Seed a simulator from the point's bits.
 
-        No two candidates are equal, so each gets noise of its own from its chain's generator, and
-        gets the same noise on whichever worker evaluates it.
+        No two proposed points are equal, so each gets its own noise, which ultimately comes from
+        its chain's generator. The noise is also the same whichever worker evaluates the point.
         """
         for index, generator in enumerate(self.generators):
             digest = hashlib.sha256(b"%d%b%b" % (index, point.tobytes(), fixed.tobytes())).digest()

@@ -83,8 +83,8 @@ def blackbox(
 class Blackbox(Op):
     """The operation that `blackbox` returns. PyTensor calls `perform`, and PAIM `run`.
 
-    A graph holds only plain arrays. ``originals`` has, by position, the arguments that are more
-    than that, and the function gets copies of them in place of their bare numbers.
+    A graph holds only plain arrays. Arguments that are subclasses, such as masked arrays, are kept
+    by position in ``originals``, and the function gets copies of those.
     """
 
     def __init__(
@@ -105,7 +105,7 @@ class Blackbox(Op):
     __repr__ = __str__
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # In a pickle of their own, since a subclass may have been defined in a script.
+        # These need cloudpickle, because an array subclass may have been defined in a script.
         originals = cloudpickle.dumps(
             [(*item, _attributes(item[1])) for item in self.originals.items()]
         )
@@ -115,7 +115,7 @@ class Blackbox(Op):
         return self
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        # PyTensor keeps some keywords for itself, such as name, which the function would never see.
+        # PyTensor would swallow keywords such as ``name``, so let `make_node` refuse them.
         with suppress(ValueError):  # a compiled function need not have a signature
             if named and named.keys() & inspect.signature(self.function).parameters.keys():
                 self.make_node(*arguments, **named)
@@ -182,7 +182,7 @@ class Blackbox(Op):
     def _run_together(
         self, columns: list[np.ndarray], results: np.ndarray, rows: range, on_error: OnError
     ) -> bool:
-        """Fill these rows, and say whether all went well. Halving finds the ones that raise."""
+        """Fill these rows, and return whether all succeeded. Bisection finds those that raise."""
         error = self._attempt(columns, results, rows)
         if error is None:
             return True
@@ -191,7 +191,8 @@ class Blackbox(Op):
             return False
         halves = rows[: len(rows) // 2], rows[len(rows) // 2 :]
         fine = [self._run_together(columns, results, half, on_error) for half in halves]
-        # A larger batch may only have been too large, and one failure may have been chance.
+        # Blame vectorisation only if a pair fails twice while each of its points works alone. A
+        # larger batch may only have been too large, and a single failure may have been chance.
         suspect = all(fine) and len(rows) == 2 and not isinstance(error, MemoryError)
         if suspect and self._attempt(columns, results, rows) is not None:
             misuse = ResultError(
@@ -205,7 +206,7 @@ class Blackbox(Op):
     def _attempt(
         self, columns: list[np.ndarray], results: np.ndarray, rows: range
     ) -> Exception | None:
-        # JAX compiles anew for each size of batch, so it gets powers of two, filled with repeats.
+        # JAX compiles anew for each batch size, so batches are padded to a power of two.
         size = 1 << (len(rows) - 1).bit_length() if self._uses_jax else len(rows)
         taken = np.minimum(rows.start + np.arange(size), rows[-1])
         try:
@@ -242,7 +243,7 @@ class Blackbox(Op):
         return np.ma.filled(array.astype(DOUBLE, order="C"), np.nan)
 
     def _warn_of_labels(self, labelled: list[Any], verb: str) -> bool:
-        """Returns whether there was anything to say."""
+        """Warn that the labels of these values are dropped. Returns whether there were any."""
         kinds = sorted({type(value).__name__ for value in labelled})
         if kinds:
             warnings.warn(
@@ -258,7 +259,7 @@ class Blackbox(Op):
 
 
 def _as_input(argument: Any, labelled: list[Any]) -> tuple[Any, np.ndarray | None]:
-    """An argument as a tensor and, if that does not say all, the array that the function gets."""
+    """An argument as a tensor, and the array to pass instead if the tensor loses information."""
     try:
         if isinstance(argument, Variable):
             if isinstance(argument.type, SparseTensorType):
@@ -301,7 +302,7 @@ def _has_variable(items: Any) -> bool:
 
 
 def _rows(column: np.ndarray) -> Iterable[np.ndarray]:
-    """A fresh array for each row. Data are repeated without strides, and copied only in turn."""
+    """A fresh array for each row. Copies are made lazily, because data are only broadcast."""
     if column.ndim == 1:
         return map(np.asarray, column)
     return map(np.ndarray.copy, column)

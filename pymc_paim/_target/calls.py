@@ -39,10 +39,10 @@ def depends(variables: Iterable[Any], inputs: Collection[Any]) -> bool:
 
 
 def first_equal(nodes: Sequence[Any]) -> dict[Any, Any]:
-    """For each node, the first that is sure to compute the same.
+    """Map each node to the first node that is sure to compute the same value.
 
-    PyMC copies and simplifies a graph for each term of the density, so the copies of one call are
-    alike only in their canonical form.
+    PyMC copies and simplifies a graph for each term of the density, so the copies of one call can
+    be recognised only in their canonical form.
     """
     forms = [node.outputs[0] for node in nodes]
     if any(node.op == other.op for index, node in enumerate(nodes) for other in nodes[:index]):
@@ -54,5 +54,5 @@ def first_equal(nodes: Sequence[Any]) -> dict[Any, Any]:
 
 
 def reached(outputs: Iterable[Any], ends: Collection[Any]) -> list[Any]:
-    """Those of ``ends`` that the outputs need, if nothing behind any of them is computed."""
+    """Those of ``ends`` that the outputs depend on, without looking at the ancestors of any end."""
     return [variable for variable in ancestors(outputs, blockers=ends) if variable in ends]

@@ -11,7 +11,7 @@ from pymc_paim._target.errors import PointError, ResultError
 from pymc_paim._target.floors import are_ordinary, without_floors
 from pymc_paim._target.outputs import Solved
 
-# Past this, a logarithm can round its variable onto a bound.
+# Beyond this size of a log or logit coordinate, rounding can put the variable on its bound.
 FAR_OUT = 30.0
 
 
@@ -34,7 +34,8 @@ class Density:
     reject_errors : bool
         Whether any exception from the model counts as a rejection.
     gradient : BatchFunction or None
-        Stands in for the likelihood in a request for the gradient, which follows its first value.
+        Replaces the likelihood when the gradient is wanted. Its rows hold the log likelihood,
+        followed by the gradient of the log density.
     """
 
     priors: list[BatchFunction]
@@ -59,7 +60,7 @@ class Density:
             function.compile()
 
     def __call__(self, request: np.ndarray, fixed: np.ndarray) -> Solved:
-        """Answer a request, given the flat values of the variables that are not ours."""
+        """Evaluate a batch of points, given the flat values of the variables of other steps."""
         result = Evaluated.skipped(request)
         points = result.points
         likelihood = self._with_gradient if wants_gradient(request) else self.likelihood
@@ -68,7 +69,7 @@ class Density:
         with np.errstate(all="ignore"):
             for function in self.priors:
                 terms += function(points.take(rows, 0), fixed, partial(self._handle, result, rows))
-                # In a small batch of a cheap model, the checks would take longer than the calls.
+                # Skip the checks when possible: for a cheap model they cost more than the calls.
                 if not are_ordinary(terms):
                     terms = without_floors(terms)
                     possible = np.isfinite(terms[:, 0]) & (terms[:, 1] != -np.inf)
@@ -98,7 +99,10 @@ class Density:
     def _with_gradient(
         self, points: np.ndarray, fixed: np.ndarray, on_error: OnError
     ) -> np.ndarray:
-        """Rows of the likelihood and the gradient. Only an error in the likelihood is a fault."""
+        """Rows of the log likelihood and the gradient.
+
+        Where that function raises, the likelihood alone is tried, and only its errors are reported.
+        """
         assert self.gradient is not None
         failed: list[int] = []
         table = self.gradient(points, fixed, lambda row, _: failed.append(row))

@@ -26,7 +26,7 @@ def own_text(error: BaseException) -> str:
 
 
 def error_for_user(cause: Exception | None, where: str) -> Exception:
-    """For a `PointError`: an exception of its cause's type, which says ``where`` it happened."""
+    """Rebuild a `PointError`'s cause, with a message that says ``where`` it happened."""
     if cause is None:
         return TargetError(f"The log likelihood is +inf at {where}. A density must be finite.")
     text = own_text(cause)
@@ -44,7 +44,7 @@ def error_for_user(cause: Exception | None, where: str) -> Exception:
 
 
 def can_travel(error: Exception | None) -> bool:
-    """Whether an exception can reach the main process from this one."""
+    """Whether an exception survives pickling, or need not because this is the main process."""
     if multiprocessing.parent_process() is not None:
         try:
             pickle.loads(pickle.dumps(error))

@@ -1,4 +1,4 @@
-"""Recognise the finite numbers that solvers give for "impossible"."""
+"""Recognise *floors*: finite log densities, such as -1e30, that a model uses for "impossible"."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ UNRESOLVED = -1e16
 DIGITS = 6
 # A floor may differ from a round number by this relative error, to allow for rounding in a sum.
 ROUNDING = 1e-14
+# A float32 holds few more digits than `DIGITS`, so a floor of that type may have only this many.
+SINGLE_DIGITS = 3
 
 
 def are_ordinary(values: np.ndarray) -> bool:
@@ -24,7 +26,7 @@ def are_ordinary(values: np.ndarray) -> bool:
 
 
 def without_floors(values: np.ndarray) -> np.ndarray:
-    """Log densities, with ``-inf`` for floors such as -1e30, and ``+inf`` for its stand-ins."""
+    """The log densities, with ``-inf`` for floors, and infinities for sizes beyond `LARGEST`."""
     sizes = np.abs(values)
     if not ((sizes >= -UNRESOLVED) & (sizes < np.inf)).any():
         return values
@@ -32,8 +34,7 @@ def without_floors(values: np.ndarray) -> np.ndarray:
         unit = 10 ** (np.floor(np.log10(sizes)) + 1 - DIGITS)
         rounded = np.round(values / unit) * unit
         is_round = np.abs(values / rounded - 1) < ROUNDING
-        # A float32 holds few more digits than are tested, so there the test is for three.
-        short = (np.round(values / unit, -3) * unit).astype("float32")
+        short = (np.round(values / unit, SINGLE_DIGITS - DIGITS) * unit).astype("float32")
         is_round |= (values == short) | (values == np.finfo("float32").min)
     values = np.where(is_round & (values <= UNRESOLVED), -np.inf, values)
     return np.where(sizes >= LARGEST, np.copysign(np.inf, values), values)
@@ -41,10 +42,11 @@ def without_floors(values: np.ndarray) -> np.ndarray:
 
 @dataclass(eq=False)
 class LevelTerms:
-    """`Space.has_level_term`, which tells a floor under other terms from a constant added to them.
+    """Implements `Space.has_level_term`: whether a term of the log likelihood sits on a floor.
 
-    It is asked only if all the log likelihoods are huge and nearly equal. It then calls the model
-    twice in this process, and keeps its answer.
+    If all the log likelihoods are huge and nearly equal, the cause is either a harmless constant or
+    a floor in one term. A term that depends on the variables, yet has the same very low value at
+    two points, is a floor. The test calls the model twice in this process, and caches its answer.
 
     Attributes
     ----------
@@ -71,6 +73,6 @@ class LevelTerms:
             return False
         try:
             first, second = (np.array(self.values_at(point, varying)) for point in points)
-        except Exception:  # a solver may run only on its workers, and then the doubt remains
+        except Exception:  # user code may run only on its workers, so a floor cannot be ruled out
             return True
         return bool(((first == second) & (first < bound)).any())

@@ -44,7 +44,9 @@ def gradient_graphs(prior: Any, likelihood: Any, layout: Layout) -> list[Any]:
     try:
         slopes = dict(zip(continuous, _gradient(prior + likelihood, continuous), strict=True))
     except Exception as error:  # Ops have many ways to say that they have none
-        raise NoGradient(_culprit(prior + likelihood, continuous) or str(error)) from error
+        raise NoGradient(
+            _name_op_without_gradient(prior + likelihood, continuous) or str(error)
+        ) from error
     parts = [
         pt.specify_shape(as_tensor(slopes[variable]).ravel(), size)
         if variable in slopes
@@ -59,7 +61,7 @@ def _gradient(value: Any, variables: Sequence[Any]) -> list[Any]:
         return pytensor.grad(value, variables, disconnected_inputs="ignore")
 
 
-def _culprit(density: Any, variables: Sequence[Any]) -> str | None:
+def _name_op_without_gradient(density: Any, variables: Sequence[Any]) -> str | None:
     """Name an Op between the variables and the density that cannot be differentiated."""
     for node in toposort([density]):
         varying = [x for x in node.inputs if _is_real(x) and depends([x], variables)]

@@ -13,7 +13,7 @@ def is_flat(rv: Any) -> bool:
 
 
 def links(transform: Any) -> list[Any]:
-    """The parts of a transform, which may be a chain of chains, from the variable's end on."""
+    """The parts of a possibly nested chain of transforms, in the order that they are applied."""
     if not hasattr(transform, "transform_list"):
         return [transform]
     return [link for part in transform.transform_list for link in links(part)]
@@ -30,7 +30,10 @@ def is_circular(transform: Any) -> bool:
 
 
 def transform_name(model: Any, rv: Any) -> str | None:
-    """The name of a variable's transform if it is PyMC's. A user's name says nothing of its job."""
+    """The name of a variable's transform, or None unless it is one of PyMC's own.
+
+    A user's transform can have any name, so the name does not show what it does.
+    """
     return _name(model.rvs_to_transforms[rv])
 
 

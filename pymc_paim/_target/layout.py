@@ -9,7 +9,9 @@ import pytensor.tensor as pt
 
 
 class Layout:
-    """Value variables laid end to end as doubles. An integer fills the unit interval round it.
+    """Value variables laid end to end in a vector of doubles.
+
+    An integer variable is sampled as a real one and rounded, so k stands for [k - 1/2, k + 1/2).
 
     Parameters
     ----------
@@ -91,5 +93,5 @@ def as_tensor(variable: Any) -> Any:
 
 def lowering_tags() -> tuple[str, ...]:
     """The rewrites that turn the variables of ``pymc.dims`` into plain tensors, if it is in use."""
-    # To ask for them before they are registered would make a later import of that module fail.
+    # Asking for them before they are registered would make a later import of that module fail.
     return ("lower_xtensor",) if "pytensor.xtensor" in sys.modules else ()

@@ -15,7 +15,8 @@ from numba.core.compiler import Compiler
 
 from pymc_paim._version import __version__
 
-# It returns early with a result that is too long for the table, and otherwise with an empty one.
+# The loop stops early and returns a result that is too long for the table. Otherwise it returns an
+# empty array.
 SOURCE = """
 def {name}(points, fixed, values, cursor, stop, {shared}):
     for row in range(cursor[0], stop):
@@ -36,11 +37,11 @@ def {name}(points, fixed, values, cursor, stop, {shared}):
 class SelfContained(Compiler):
     """Compiles a function that runs its own copies of the functions that it calls.
 
-    A model's loop needs this, because PyTensor compiles with ``fastmath``. Numba gives each
-    caller such copies, optimised once more, but the linker takes the first that the process saw
-    under each name. That is the original in a run that compiles and the copy in a run that loads
-    from the cache, and the two round differently. Names from different processes can even clash.
-    So the copies are hidden from the linker.
+    A model's loop needs this to round the same way in every run, because PyTensor compiles with
+    ``fastmath``. Numba gives each caller copies of its callees and optimises them again, but the
+    linker uses the first function that the process saw under each name. That is the original in a
+    run that compiles and the copy in a run that loads from the cache, and the two round
+    differently. Names from different processes can even clash. So the copies get internal linkage.
 
     Numba's public options cost too much. Without ``fastmath`` a sum over data is several times as
     slow. ``forceinline`` misses the operations that are already in PyTensor's cache, and doing

@@ -1,4 +1,8 @@
-"""Take the numbers out of what a `blackbox` is given or returns, and lose no meaning unseen."""
+"""Convert what a `blackbox` is given or returns to arrays.
+
+Units, labels and masks give numbers a meaning that a plain array lacks. None is dropped silently:
+the value keeps it, is refused, or is noted for a warning.
+"""
 
 import reprlib
 from array import ArrayType
@@ -12,13 +16,13 @@ import xarray as xr
 LABELLED = (pd.Series, pd.DataFrame, xr.DataArray, xr.Variable)
 # Arrays and numbers of exactly these types hold nothing but their values.
 BARE = (np.ndarray, np.memmap, bool, int, float, complex, np.float64)
-# Nor do these, whatever their exact type.
+# Instances of these types and of their subclasses also hold nothing but their values.
 PLAIN = (np.generic, bool, int, float, complex, range, memoryview, ArrayType)
 OTHER_KINDS = {"M": "dates", "m": "durations", "V": "named fields", "U": "text", "S": "text"}
 
 
 class MeaningError(Exception):
-    """A value is more than numbers. The message describes it."""
+    """A value cannot be reduced to plain numbers. The message describes the value."""
 
 
 def numbers_of(value: Any, labelled: list[Any]) -> np.ndarray:
@@ -74,9 +78,10 @@ def are_misaligned(labelled: list[Any]) -> bool:
 
 
 def is_positional(value: Any) -> bool:
-    """Whether the labels and missing values of a result say no more than an array's would.
+    """Whether a result's labels and missing values carry no more information than a plain array.
 
-    An argument is never that: a function would compute other things with it, such as the variance.
+    This does not apply to arguments, because the function may rely on their methods. For instance,
+    pandas and NumPy define the variance differently.
     """
     if isinstance(value, pd.Series):
         return value.index.equals(pd.RangeIndex(len(value))) and not value.hasnans
@@ -88,7 +93,7 @@ def describe(value: Any) -> str:
 
 
 def _unit_of(value: Any) -> Any:
-    """Astropy has the first name, and pint and unyt the second."""
+    """A value's unit, or None. Astropy calls it ``unit``, and pint and unyt call it ``units``."""
     holders = [value, value.data] if np.ma.isMaskedArray(value) else [value]
     units = [getattr(holder, name, None) for holder in holders for name in ("unit", "units")]
     return next((unit for unit in units if unit is not None), None)

@@ -21,8 +21,10 @@ if not LKJ_IS_NORMALISED:
     WITHOUT_CONSTANT |= {"LKJCorrRV", "_LKJCholeskyCovRV"}
 # These put mass on single points, which no continuous proposal hits.
 WITH_POINT_MASSES = {"CensoredRV", "DiracDeltaRV", "_HurdleRV"}
-# So many prior draws all but surely show a loss of 2% of the mass.
+# This many prior draws almost surely reveal a transform that cuts off 2% of the mass.
 DRAWS = 300
+# A draw must survive a transform and its inverse to this relative error, which allows for float32.
+ROUND_TRIP_TOLERANCE = 1e-4
 
 
 def is_normalised(model: Any) -> bool:
@@ -37,7 +39,7 @@ def is_normalised(model: Any) -> bool:
 
 
 def _class_names(outputs: Sequence[Any], ends: Sequence[Any]) -> Iterator[str]:
-    """Of the operations in a graph, of their base classes, and of those in their inner graphs."""
+    """The class names of a graph's operations, with their base classes and their inner graphs."""
     for variable in ancestors(outputs, blockers=ends):
         if variable.owner and variable not in ends:
             op = getattr(variable.owner.op, "core_op", variable.owner.op)  # as in pymc.dims
@@ -50,7 +52,7 @@ def _cuts_support(model: Any, rv: Any) -> bool:
     transform = model.rvs_to_transforms[rv]
     if transform is None or _kind(transform) == _kind(_default_transform(rv.owner.op, rv)):
         return False
-    # It is not worth calls of the user's solver to rule it out.
+    # An ordering cuts off mass. Assume the same if the test would call the user's own, slow code.
     if orderings(transform) or find_calls(rv.owner.inputs, set(model.basic_RVs), lazy=True):
         return True
     with (
@@ -59,19 +61,20 @@ def _cuts_support(model: Any, rv: Any) -> bool:
     ):
         try:
             again = transform.backward(transform.forward(rv, *rv.owner.inputs), *rv.owner.inputs)
-            # Drawing seeds the generators, and those of the model are not ours to change.
+            # Drawing reseeds the generators, so use fresh ones and leave the model's unchanged.
             fresh = {
                 old: pytensor.shared(np.random.default_rng(0))
                 for old in pm.pytensorf.find_rng_nodes([again])
             }
             pair = pytensor.graph.clone_replace([as_tensor(rv), as_tensor(again)], fresh)
             before, after = pm.draw(pair, DRAWS, random_seed=0)
-        except Exception:  # it has no random method, so its density is the user's own word
+        except Exception:  # without a random method nothing can be tested, so trust the density
             return False
     scale = np.median(np.abs(before))
-    return not np.isclose(after, before, 1e-4, 1e-4 * scale)[np.isfinite(before)].all()
+    is_close = np.isclose(after, before, ROUND_TRIP_TOLERANCE, ROUND_TRIP_TOLERANCE * scale)
+    return not is_close[np.isfinite(before)].all()
 
 
 def _kind(transform: Any) -> tuple[type, Any]:
-    """An interval transform is made anew for each variable, from a function for its bounds."""
+    """A key to compare transforms by. Interval ones are told apart by the code for their bounds."""
     return type(transform), getattr(getattr(transform, "args_fn", None), "__code__", None)

@@ -1,4 +1,7 @@
-"""What the user's solver gave at recent points, so that deterministics need not call it again."""
+"""Cache the outputs of the user's own Op, the *solver*, so that deterministics need not call it.
+
+The cache has two *generations*. When the newer one is full, it replaces the older one.
+"""
 
 from dataclasses import dataclass
 
@@ -21,7 +24,7 @@ class Solved(Evaluated):
     outputs: np.ndarray
 
     def plain(self) -> Evaluated:
-        """Without the table, which the engine must not hold on to."""
+        """A copy without the table, which would use too much memory if the engine kept it."""
         columns = self.points, self.log_prior, self.log_likelihood, self.status
         return Evaluated(*columns, gradient=self.gradient)
 
@@ -45,13 +48,13 @@ class Outputs:
 
     @property
     def most_rows(self) -> int:
-        """So many of the latest points are sure to be known. No batch should be larger."""
+        """How many of the latest points are sure to be cached. No batch should be larger."""
         if not self._width:
             return 2**62
         return max(FEWEST_ROWS, min(MOST_ROWS, MOST_NUMBERS // self._width))
 
     def add(self, points: np.ndarray, table: np.ndarray) -> None:
-        """Remember the ``(n, w)`` rows of those of ``(n, d)`` points that a chain can accept."""
+        """Cache the ``(n, w)`` rows of ``(n, d)`` points, except those that no chain can accept."""
         if table.shape[1]:
             if len(self._new) >= self.most_rows:
                 self._old, self._new = self._new, {}

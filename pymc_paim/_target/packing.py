@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.type import DenseTensorType
 
-# A double holds only 53 bits of an integer, so one of 64 travels as two digits in this base.
+# A double holds only 53 bits of an integer, so a 64-bit one is split into two digits in this base.
 HALF_RANGE = 2**32
 
 
@@ -18,7 +18,10 @@ def can_pack(variable: Any) -> bool:
 
 
 def as_doubles(variable: Any) -> Any:
-    """A tensor in a form that doubles hold exactly, which may have a last axis of two parts."""
+    """A tensor in a form that doubles hold exactly.
+
+    Complex numbers and 64-bit integers are split into two parts, along a new last axis.
+    """
     if np.dtype(variable.dtype).kind == "c":
         return pt.stack([pt.real(variable), pt.imag(variable)], axis=-1)
     if variable.dtype in ("int64", "uint64"):
@@ -37,7 +40,9 @@ def from_doubles(array: np.ndarray, dtype: str) -> np.ndarray:
 
 
 class Packing:
-    """A row holds the tensors of known shape, the lengths of unknown axes, and then the others.
+    """The layout of several tensors in one row of doubles.
+
+    A row holds the tensors of known shape, then the lengths of unknown axes, then the others.
 
     Attributes
     ----------

@@ -1,7 +1,8 @@
 """Which coordinates each coordinate's prior depends on, read from the model's graph.
 
-The sources of a tensor are an array of Python integers with one bit for each coordinate. It has no
-dimensions if the elements cannot be told apart, and then holds the sources of them all.
+A tensor's *sources* are the coordinates that its elements depend on. They are an array of Python
+integers, each a bit mask over the coordinates. If the elements cannot be traced separately, a 0-d
+array holds the union of their sources.
 """
 
 from contextlib import suppress
@@ -56,7 +57,7 @@ def _follow(node: Any, given: list[np.ndarray]) -> np.ndarray:
     if isinstance(op, Elemwise):
         return np.array(reduce(np.bitwise_or, given), object)
     if isinstance(op, DimShuffle | Subtensor | AdvancedSubtensor) and given[0].ndim:
-        # An index that is computed, or that lies along an axis which was only broadcast, raises.
+        # Apply the Op to the masks. That raises for a computed index or along a broadcast axis.
         with suppress(AttributeError, IndexError, TypeError, ValueError):
             output: list[Any] = [None]
             indices = [

@@ -23,8 +23,14 @@ from pytensor.tensor.random.type import RandomType
 from pymc_paim._target.kinds import is_flat, orderings
 from pymc_paim._target.layout import Layout, as_tensor, is_integer, lowering_tags
 
-# Caps the rows of a vectorised draw times the size of the data that it reads.
+# The rows of a vectorised draw times the size of its data stay under this, to bound the memory.
 MOST_ELEMENTS = 10_000_000
+# A vectorised graph is tried on this many rows, so that one bad draw does not rule it out.
+VECTORISED_TRIAL_ROWS = 8
+# This many draws test whether variables can be drawn. They are few, as the test may be repeated.
+TRIAL_DRAWS = 32
+# This many of them must be finite. It is few, because a wide prior often overflows.
+FEWEST_FINITE_DRAWS = 4
 # A vectorised draw runs only a few times, so rewriting it would take longer than it saves.
 UNREWRITTEN = Mode(VMLinker(use_cloop=False, c_thunks=False), "merge")
 
@@ -81,7 +87,8 @@ class Prior:
             self._vectorised = False
             with suppress(Exception):  # PyTensor has many ways to say that it cannot vectorise
                 function = self._compile_vectorised(width)
-                trial = function(np.random.default_rng(0), np.repeat(points[:1], 8, axis=0), fixed)
+                rows = np.repeat(points[:1], VECTORISED_TRIAL_ROWS, axis=0)
+                trial = function(np.random.default_rng(0), rows, fixed)
                 if np.isfinite(trial).any():
                     self._vectorised = True
                     return function
@@ -102,7 +109,7 @@ def find_prior(
     """The prior of as many of the layout's variables as turn out to give usable draws."""
 
     def attempt(variables: list[Any]) -> Prior | None:
-        # Integers that are not drawn take arbitrary values at first, which must not index anything.
+        # An undrawn integer takes arbitrary values at first, so it is unsafe as a parent or index.
         loose = {
             model.values_to_rvs[v] for v in layout.variables if is_integer(v) and v not in variables
         }
@@ -110,10 +117,10 @@ def find_prior(
             return None
         try:
             prior = Prior(model, layout, others, variables)
-            trial = prior.draw(np.random.default_rng(0), np.tile(start, (32, 1)), fixed)
+            trial = prior.draw(np.random.default_rng(0), np.tile(start, (TRIAL_DRAWS, 1)), fixed)
         except Exception:  # a distribution without a random method, among others
             return None
-        return prior if np.isfinite(trial).all(axis=1).sum() >= 4 else None
+        return prior if np.isfinite(trial).all(axis=1).sum() >= FEWEST_FINITE_DRAWS else None
 
     hopeful = [
         variable for variable in layout.variables if not is_flat(model.values_to_rvs[variable])
@@ -194,7 +201,7 @@ def _in_chunks(
         def fill(start: int, stop: int) -> None:
             try:
                 values[start:stop] = function(points[start:stop], fixed)
-            except Exception:  # one bad row spoils its chunk; the density reports real faults
+            except Exception:  # bisect to isolate the bad rows; the density reports real faults
                 if stop - start > 1:
                     fill(start, (start + stop) // 2)
                     fill((start + stop) // 2, stop)

@@ -1,4 +1,4 @@
-"""Keep the search away from values that are only rounding error."""
+"""Keep the search for modes away from log densities that are only rounding error."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +17,7 @@ def guard_rounding(terms: list[Any], variables: Sequence[Any]) -> list[Any]:
     """The terms, with NaN for each log gamma function of ``variables`` whose argument is too large.
 
     Densities such as the beta-binomial take differences of these. Far out the differences are huge
-    and of either sign, and a climber would take the positive ones for the highest peaks.
+    and of either sign, and the optimiser would take the positive ones for the highest modes.
     """
     guarded, free = {}, set(variables)
     for result in ancestors(terms):

@@ -63,7 +63,10 @@ class Stage:
     def run(
         self, table: np.ndarray, steady: Mapping[Any, np.ndarray], on_error: OnError
     ) -> np.ndarray:
-        """The next table, from the loop's. ``steady`` has the arguments that are not in that."""
+        """Call the blackboxes on the loop's table, and return the table for the next stage.
+
+        ``steady`` has the arguments that are the same at all points, and so are not in the table.
+        """
         joined, failed = np.zeros((len(table), self.results.width + table.shape[1])), []
         joined[:, self.results.width :], start = table, 0
 
@@ -102,7 +105,7 @@ class StagedFunction(BatchFunction):
             passed = dict.fromkeys(x for node in calls for x in node.inputs)
             varying = [x for x in passed if depends([x], known)]
             steady |= dict.fromkeys(x for x in passed if x not in varying)
-            # What the user's other Ops gave is handed on, where all else is computed again.
+            # Results of the user's other Ops are passed on. All else is computed again.
             solved = [x for node in find_calls(varying, known) for x in node.outputs if can_pack(x)]
             outputs = [node.outputs[0] for node in ready]
             needed = reached([self.output], {*known, *solved, *outputs})

@@ -28,9 +28,14 @@ from pymc_paim._target.prior import find_prior
 from pymc_paim._target.rounding import guard_rounding
 from pymc_paim._target.staged import batch_function
 
-# The levels of the prior's quantiles that a result keeps, and the draws that they are taken from.
+# A result keeps the prior's quantiles at these levels, for the notes of `diagnose`.
 PRIOR_LEVELS = np.linspace(0, 1, 21)
+# They come from this many draws, which puts about 50 between each two levels.
 PRIOR_DRAWS = 1000
+# Integer variables are kept within this size, so that a double holds each value plus a half.
+LARGEST_INTEGER = 2**51
+# A message abbreviates an array with more values than this, to stay readable.
+MOST_SHOWN_VALUES = 30
 
 Point = Mapping[str, np.ndarray]
 
@@ -43,7 +48,7 @@ class Target:
     model : pymc.Model
     variables : sequence of value variables
     point : mapping from the names of all value variables to arrays
-        Gives the shapes, and the centres of the windows of circular variables.
+        Gives the shapes, and the centre of the one period that each circular variable is kept in.
     compile_kwargs : mapping
     reject_errors : bool
     gradients : bool or None
@@ -63,7 +68,7 @@ class Target:
     fixed : ndarray
         The present flat values of the other variables.
     why_no_gradient : str or None
-        Set once the gradient is known to be out of reach.
+        The reason, once it is known that the gradient cannot be used.
     """
 
     def __init__(
@@ -121,13 +126,13 @@ class Target:
         return not self.others.variables
 
     def prior_quantiles(self) -> np.ndarray:
-        """At `PRIOR_LEVELS`, shape ``(d, 21)``. NaN where the prior cannot be drawn from."""
+        """The quantiles at `PRIOR_LEVELS`, ``(d, 21)``. NaN where the prior cannot be drawn."""
         # They describe the model and not a run, so the seed is fixed.
         starts = np.tile(self._start, (PRIOR_DRAWS, 1))
         points = self._draw_prior(np.random.default_rng(0), starts, self.fixed)
         points = points[np.isfinite(points).all(axis=1)]
         quantiles = np.full((self.layout.size, len(PRIOR_LEVELS)), np.nan, np.float32)
-        # A prior that hangs on an undrawn parent was drawn with that parent held still.
+        # A variable with an undrawn parent was drawn given one value of it, not from its marginal.
         known = self.prior.mask & ~self._parents[:, ~self.prior.mask].any(axis=1)
         if len(points):
             with np.errstate(over="ignore"):
@@ -135,9 +140,10 @@ class Target:
         return quantiles
 
     def function(self, packing: Packing, given: Packing | None = None) -> BatchFunction:
-        """Graphs of the model's value variables, packed, as a function of points.
+        """Turn packed graphs of the model's value variables into a function of flat points.
 
-        With ``given``, each point is followed by a row of those, which are then not computed.
+        With ``given``, each input row is a point followed by the values of those tensors, which are
+        then read and not computed.
         """
         size, output = self.layout.size, packing.pack_graph()
         own = pt.dvector(shape=(None if given else size,))
@@ -151,7 +157,7 @@ class Target:
         )
 
     def find_gradient(self) -> bool:
-        """Give the density its gradient, compiled, unless it has it. Returns whether it has."""
+        """Build and compile the gradient if that has not been tried. Returns whether it exists."""
         if self.density.gradient is None and self.why_no_gradient is None:
             rvs = {self.model.values_to_rvs[variable] for variable in self.layout.variables}
             pairs = zip(self.factors, self.terms, strict=True)
@@ -175,9 +181,10 @@ class Target:
             )
 
     def keep_outputs(self, graphs: Sequence[Any]) -> Packing | None:
-        """Have the likelihood note in `outputs` what these graphs need of the user's own Ops.
+        """Make the likelihood cache in `outputs` the results of user Ops that these graphs need.
 
-        Returns the packing of those rows, in the graphs' terms, or None if they share no call.
+        Returns the layout of the cached rows in terms of the graphs' own variables, or None if the
+        graphs share no call with the likelihood.
         """
         inputs = set(self.model.value_vars)
         wanted = find_calls(graphs, inputs, lazy=True)
@@ -224,7 +231,10 @@ class Target:
         )
 
     def locate(self, point: Point, held: np.ndarray) -> np.ndarray:
-        """The flat ``(d,)`` form of a point, with what PyMC rounded away taken from ``held``."""
+        """The flat ``(d,)`` form of a point. What rounding removed is restored from ``held``.
+
+        ``held`` is the chain's own flat point, whose integer coordinates have fractional parts.
+        """
         given = self.layout.flatten(point)
         if np.array_equal(given, self.layout.flatten(self.layout.unflatten(held))):
             return held
@@ -232,7 +242,7 @@ class Target:
         return self.wrap((given + self.layout.integer * (held - np.floor(held + 0.5)))[None])[0]
 
     def wrap(self, points: np.ndarray) -> np.ndarray:
-        """Bring the circular coordinates of ``(n, d)`` points into their window."""
+        """Bring the circular coordinates of ``(n, d)`` points into the one period that is kept."""
         if self._circular.any():
             lower, points = self.density.lower[self._circular], points.copy()
             points[:, self._circular] = lower + (points[:, self._circular] - lower) % (2 * np.pi)
@@ -246,7 +256,7 @@ class Target:
             return solved.plain()
         except PointError as caught:
             error = caught
-        # Outside the handler, because with tblib loaded an exception is pickled with its context.
+        # Raise outside the handler, because with tblib an exception is pickled with its context.
         cause = error.cause if can_travel(error.cause) else None
         raise error_for_user(error.cause, self.describe(error.point)) from cause
 
@@ -254,7 +264,7 @@ class Target:
         """A flat point as the values of the model's free variables, by name."""
         rvs = self.model.free_RVs
         values = self.values_at(point, self.model.replace_rvs_by_values(rvs))
-        shown = [np.array2string(value, separator=", ", threshold=30) for value in values]
+        shown = [np.array2string(v, separator=", ", threshold=MOST_SHOWN_VALUES) for v in values]
         return ", ".join(f"{rv.name}={text}" for rv, text in zip(rvs, shown, strict=True))
 
     def values_at(self, point: np.ndarray, graphs: Sequence[Any]) -> list[np.ndarray]:
@@ -304,7 +314,7 @@ class Target:
 
 
 def factors_of(model: Any) -> list[Any]:
-    """All that adds a term to a model's log density."""
+    """The variables and potentials that each add a term to a model's log density."""
     # PyMC 5's sample_posterior_predictive lists the observed variables a second time.
     return list(dict.fromkeys([*model.free_RVs, *model.observed_RVs, *model.potentials]))
 
@@ -315,6 +325,6 @@ def _range(variable: Any) -> tuple[float, float]:
         return -0.5, 1.5
     if is_integer(variable):
         limits = np.iinfo(variable.dtype)
-        return max(limits.min, -(2**51)) - 0.5, min(limits.max, 2**51) + 0.5
+        return max(limits.min, -LARGEST_INTEGER) - 0.5, min(limits.max, LARGEST_INTEGER) + 0.5
     largest = float(np.finfo(variable.dtype).max)
     return -largest, largest

@@ -15,11 +15,11 @@ from pytensor.graph.traversal import ancestors
 from pymc_paim._target.kinds import is_circular, links
 from pymc_paim._target.layout import is_integer
 
-# Frames and the pool hold square matrices, whose cost passes that of the calls beyond this.
+# Proposals hold d by d matrices, which beyond this dimension cost more than the likelihood calls.
 MOST_DIMENSIONS = 1000
 # Unless asked, PAIM leaves the integer variables to PyMC when they hold more values than this.
 MOST_INTEGERS = 10
-# A transform between two bounds has reached them, to within rounding, this far out.
+# At this transformed value, an interval transform has reached its bound to within rounding.
 FAR_OUT = 50.0
 
 
@@ -44,7 +44,7 @@ def choose_variables(model: Any, named: Any, point: Mapping[str, np.ndarray]) ->
         wanted = get_value_vars_from_user_vars(named, model)
         chosen = [variable for variable in sizes if variable in wanted]
     for variable in chosen:
-        _refuse_chained_turns(model, model.values_to_rvs[variable])
+        _refuse_chained_circular(model, model.values_to_rvs[variable])
     dimension = sum(sizes[variable] for variable in chosen)
     if dimension == 0:
         raise ValueError("The variables to sample are all empty.")
@@ -56,8 +56,8 @@ def choose_variables(model: Any, named: Any, point: Mapping[str, np.ndarray]) ->
     return chosen
 
 
-def _refuse_chained_turns(model: Any, rv: Any) -> None:
-    """Refuse a chain of transforms that reaches some values again and again, or never."""
+def _refuse_chained_circular(model: Any, rv: Any) -> None:
+    """Refuse chained circular transforms that reach some angles more than once, or never."""
     for link, following in pairwise(links(model.rvs_to_transforms[rv])):
         if is_circular(following) and not is_circular(link):
             raise ValueError(
