@@ -1,8 +1,12 @@
-"""Save a run as it goes, and take it up again.
+"""Save a run as it goes, and resume it.
 
-A *lane* is a pool's warm-up, or the chains. An unfinished warm-up is saved as its journal, and the
-chains as their state after some block. The values of a request that is under way are saved with
-their points, where a resumed lane looks them up.
+A *lane* is a part of the run that asks for batches of points: one pool's warm-up, or all the
+chains. An unfinished warm-up is saved as its *journal*, the answers that it has had so far, from
+which it is replayed. The chains are saved as their state after some block of draws.
+
+*Loose* values are evaluations that neither of these includes yet. They are saved with their points,
+by which a resumed lane looks them up. *Probes* are a few saved points that a resumed run evaluates
+again, to detect a change in the model.
 """
 
 import contextlib
@@ -33,12 +37,14 @@ from pymc_paim._workers.executors import Workers
 CHAINS = -1
 # Saves are at least this far apart, which loses little to a crash and keeps the disk quiet.
 SECONDS_BETWEEN_SAVES = 2.0
-# Encoding states, and writing, each wait at least this many times as long as they last took.
+# After encoding a state or writing, wait this many times as long as it took, to bound the overhead.
 PATIENCE = 50
-# A value is saved if it takes this long for each number that would be stored.
+# A value is saved only if its call took this long per stored number. Cheaper ones are recomputed.
 SECONDS_A_NUMBER = 5e-6
-# The numbers stored for a value, besides its point.
+# Besides its point, a value stores this many numbers: log prior, log likelihood and status.
 NUMBERS_A_VALUE = 3
+# Initial points count as unchanged within this relative error, which allows for rounding.
+START_TOLERANCE = 1e-6
 # What the records of the engine's streams hold, by the first word of the stream's name.
 STREAM_TYPES = {
     "pool": Warmup,
@@ -53,7 +59,8 @@ STREAM_TYPES = {
 class Checkpoint:
     """The file at ``path``, read if it exists. Nothing is written before `begin` accepts it.
 
-    ``timed`` says that calls have a time limit, so that none is sure to give the same value again.
+    ``timed`` says that calls have a time limit. A repeated call may then end differently, so every
+    value is saved.
     """
 
     def __init__(self, path: Any, timed: bool = False) -> None:
@@ -66,7 +73,8 @@ class Checkpoint:
         self._recallable: dict[int, dict[bool, tuple[Evaluated, dict[bytes, int]]]] = {}
         self._recalled: dict[int, int] = {}
         self._unsaved: dict[int, list[Evaluated]] = defaultdict(list)
-        # For each pool: the journal in the file, and its answers there and behind the saved state.
+        # For each pool: the journal in the file, how many of its answers are in the file, and how
+        # many it had when the pool's state was last saved.
         self._journals: dict[int, Journal | None] = {}
         self._answers: dict[int, int] = {}
         self._answers_in_state: dict[int, int] = {}
@@ -81,12 +89,12 @@ class Checkpoint:
 
     @property
     def pools(self) -> int | None:
-        """How many the saved run has."""
+        """The number of pools in the saved run, or None if there is no saved run."""
         return None if self._identity is None else len(self._run.warmups)
 
     @property
     def entropy(self) -> list[int] | None:
-        """What seeded the saved run."""
+        """The entropy that seeded the saved run, or None if there is no saved run."""
         return None if self._identity is None else self._identity["entropy"]
 
     def begin(
@@ -97,7 +105,10 @@ class Checkpoint:
         entropy: list[int],
         starts: np.ndarray,
     ) -> Run:
-        """The saved run, if it is this one. Without a file, start one for ``fresh``."""
+        """Return the saved run, or start a file for ``fresh`` if there is none.
+
+        Raises ValueError if the saved run has another model, other data or other settings.
+        """
         self._workers = workers
         identity = {"fingerprint": fingerprint, "entropy": entropy, "starts": starts}
         self._file.add([Record.of("run", True, identity)])
@@ -116,7 +127,7 @@ class Checkpoint:
             reason = difference(saved["fingerprint"], fingerprint)
         if reason:
             raise self._refusal(reason)
-        # Not sooner, because only now is the file known to be right about the number of chains.
+        # This must follow the comparison, which shows that the number of chains is the same.
         self._run.draws = self._run.draws or fresh.draws
         was, now = self._run.max_calls, fresh.max_calls
         if (now or math.inf) < (was or math.inf):
@@ -134,7 +145,7 @@ class Checkpoint:
         elif reason:
             raise self._refusal(reason)
         same = saved["starts"].shape == starts.shape and np.allclose(
-            saved["starts"], starts, 1e-6, 0
+            saved["starts"], starts, START_TOLERANCE, 0
         )
         if not (same or upgraded):
             raise self._refusal("the settings have changed (initvals or initial_point)")
@@ -144,7 +155,7 @@ class Checkpoint:
         return self._run
 
     def recall(self, lane: int, points: np.ndarray) -> tuple[Evaluated, np.ndarray] | None:
-        """What an earlier run found for a request, if anything, and the rows it lacks."""
+        """The loose values saved for these points and the rows that have none, or else None."""
         if wants_gradient(points) not in self._recallable.get(lane, {}):
             return None
         table, index = self._recallable[lane][wants_gradient(points)]
@@ -158,28 +169,28 @@ class Checkpoint:
         return answer, np.flatnonzero(~known)
 
     def note(self, lane: int, values: Evaluated) -> None:
-        """Take in new values of a request that is under way."""
+        """Hold new values of an unfinished batch for the next write, if they are worth saving."""
         if self._is_worth_saving(values):
             self._unsaved[lane].append(Evaluated.join([values]))  # a copy: the engine reuses them
         if self._probes is None or len(self._probes) < PROBES:
             self._keep_probes(values)
 
     def answered(self, lane: int) -> None:
-        """A lane has taken in the values of a request. A warm-up's are in its journal from now."""
+        """Note that a lane's batch is complete. A warm-up's values are now in its journal."""
         if lane != CHAINS and (unsaved := self._unsaved.pop(lane, None)):
             self._keep_probes(Evaluated.join(unsaved))
 
     def reached(self, lane: int, last: bool = False) -> None:
-        """A warm-up has finished, or the chains are between two blocks."""
+        """Record a lane's state if that is due: after a warm-up, or between two blocks of draws."""
         if lane == CHAINS and self._run.length == self._length > 0:
             return
-        # A new state voids the loose values, which are spent only once a block has asked in vain.
+        # A new state discards the loose values, so wait until a block has found none that it needs.
         recalling = lane in self._recallable and self._recalled.pop(lane, None) != 0
         if last or (not recalling and time.monotonic() > self._state_due[lane]):
             self._add_state(lane)
 
     def keep_deterministics(self, key: str, start: int, values: dict[str, np.ndarray]) -> None:
-        """Hold what a solver gave for a block of draws, until those draws are saved."""
+        """Hold the deterministics of a block of draws, to be saved together with those draws."""
         entry = {"key": key, "start": start, "values": list(values.items())}
         self._deterministics.append(Record.of("deterministics", False, entry))
 
@@ -189,7 +200,7 @@ class Checkpoint:
         return [(entry["key"], entry["start"], dict(entry["values"])) for entry in entries]
 
     def restarted(self) -> None:
-        """The run has gone back to its warm-ups, and has no draws."""
+        """Discard the saved draws, because the run has gone back to its warm-ups."""
         self._length = 0
         self._file.add([_record(name, True, []) for name in ("draws", "deterministics")])
         for lane in [*range(len(self._run.warmups)), CHAINS]:
@@ -201,7 +212,7 @@ class Checkpoint:
             self.write()
 
     def write(self, last: bool = False) -> None:
-        """Write all that is new. A failure costs a warning, and the run goes on."""
+        """Write all that is new. If that fails, warn and let the run go on."""
         began = time.monotonic()
         for lane, journal in enumerate(self._run.journals):
             behind = journal is not None and len(journal.answers) > self._answers_in_state[lane]
@@ -211,7 +222,7 @@ class Checkpoint:
             else:
                 self._file.add(self._journal_records(lane))
         for lane in list(self._unsaved):
-            for values in _by_kind(self._unsaved.pop(lane)).values():
+            for values in _group_by_gradient(self._unsaved.pop(lane)).values():
                 self._keep_probes(values)
                 self._file.add([_record(_loose_stream(lane), False, values)])
             self._changed = True
@@ -254,10 +265,10 @@ class Checkpoint:
             records += [
                 _record("draws", False, new),
                 *self._deterministics,
-                self._void_loose(CHAINS),
+                self._discard_loose(CHAINS),
             ]
             self._deterministics = []
-            for values in _by_kind(self._unsaved.pop(CHAINS, [])).values():
+            for values in _group_by_gradient(self._unsaved.pop(CHAINS, [])).values():
                 self._keep_probes(values)
         self._length = run.length
         return records
@@ -271,24 +282,24 @@ class Checkpoint:
         return records
 
     def _journal_records(self, lane: int) -> list[Record]:
-        """What the file lacks of a pool's journal."""
+        """Records for the part of a pool's journal that is not in the file yet."""
         journal, name, records = self._run.journals[lane], f"journal {lane}", []
         if lane not in self._journals or journal is not self._journals[lane]:
             start = None if journal is None else Journal(journal.start)
-            records += [_record(name, True, start), self._void_loose(lane)]
+            records += [_record(name, True, start), self._discard_loose(lane)]
             self._journals[lane], self._answers[lane] = journal, 0
         if journal is not None and (new := journal.answers[self._answers[lane] :]):
             new = [a if self._is_worth_saving(a.values) else Answer(a.digest, None) for a in new]
-            records += [_record(name, False, new), self._void_loose(lane)]
+            records += [_record(name, False, new), self._discard_loose(lane)]
             self._answers[lane], self._changed = len(journal.answers), True
         return records
 
-    def _void_loose(self, lane: int) -> Record:
+    def _discard_loose(self, lane: int) -> Record:
         self._recallable.pop(lane, None)
         return _record(_loose_stream(lane), True, None)
 
     def _keep_probes(self, values: Evaluated) -> None:
-        if values.gradient is not None:  # another function made them, which rounds otherwise
+        if values.gradient is not None:  # the gradient's function rounds the density differently
             return
         self._probes = choose_probes(self._probes, values)
         self._file.add([_record("probes", True, self._probes)])
@@ -339,7 +350,7 @@ class Checkpoint:
             if loose := [part for part in streams.get(_loose_stream(lane), []) if part]:
                 self._recallable[lane] = {
                     kind: (table, {point.tobytes(): row for row, point in enumerate(table.points)})
-                    for kind, table in _by_kind(loose).items()
+                    for kind, table in _group_by_gradient(loose).items()
                 }
         blocks = [block for block in streams.get("draws", []) if block]
         run.draws = [list(own) for own in zip(*blocks, strict=True)]
@@ -357,7 +368,7 @@ def _record(stream: str, replaces: bool, value: Any) -> Record:
     return Record.of(stream, replaces, to_stored(value))
 
 
-def _by_kind(parts: list[Evaluated]) -> dict[bool, Evaluated]:
+def _group_by_gradient(parts: list[Evaluated]) -> dict[bool, Evaluated]:
     """The values joined into one table for those with a gradient, and one for those without."""
     kinds: dict[bool, list[Evaluated]] = defaultdict(list)
     for part in parts:

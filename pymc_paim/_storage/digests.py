@@ -17,7 +17,7 @@ from pymc_paim._target.calls import is_users_op
 
 
 def graph_digest(outputs: Sequence[Any], inputs: Sequence[Any]) -> str:
-    """Of the operations, their inner graphs, their wiring and their constants.
+    """A digest of a graph's operations, inner graphs, connections and constants.
 
     Names and identities play no part: the ``inputs`` are known by their position.
     """
@@ -41,7 +41,10 @@ def graph_digest(outputs: Sequence[Any], inputs: Sequence[Any]) -> str:
 
 
 def data_digest(variables: Iterable[Any]) -> str:
-    """Of the data among some variables. Scalars may be PyMC's own, unless alone."""
+    """A digest of the data among some variables.
+
+    Scalars may be constants that PyMC added, so one counts only if it is the only value.
+    """
     values = [value for value in map(_value, variables) if value is not None]
     return _digest(sorted({_array_digest(v) for v in values if v.ndim or len(values) == 1}))
 
@@ -63,14 +66,19 @@ def _value(variable: Any) -> np.ndarray | None:
 
 
 def _array_digest(value: np.ndarray) -> str:
-    """By value, whichever type PyMC stores it in."""
+    """A digest of an array's shape and values, whichever dtype PyMC stores them in."""
     numbers = hashlib.sha256(np.ascontiguousarray(value, "<f8").tobytes()).hexdigest()
     return _digest((value.shape, numbers))
 
 
 def _describe(op: Any) -> list[Any]:
-    """A user's Op is known by its values alone, so that a bug in it can be fixed in mid-run."""
-    # The inner graph of an einsum follows from its subscripts, by way of sets of strings.
+    """Describe an Op for a digest.
+
+    A user's Op is left out, so that a bug in it can be fixed before resuming. A change in its
+    values is found by evaluating saved points again.
+    """
+    # An einsum's inner graph is built from sets of strings, so it can vary between processes. Its
+    # subscripts say all that is needed.
     graph: Any = None if isinstance(op, Einsum) else getattr(op, "fgraph", None)
     inner = [graph_digest(graph.outputs, graph.inputs)] if hasattr(graph, "outputs") else []
     if is_users_op(op):
@@ -86,7 +94,7 @@ def _describe(op: Any) -> list[Any]:
 
 
 def _literal(setting: Any) -> Any:
-    """As much of a setting as has a text that never varies."""
+    """The part of an Op's property whose ``repr`` is the same in every process."""
     if isinstance(setting, slice):
         setting = setting.start, setting.stop, setting.step
     if is_dataclass(setting) and not isinstance(setting, type):

@@ -1,4 +1,8 @@
-"""Tell whether a saved run belongs to the model, the data and the settings at hand."""
+"""Tell whether a saved run belongs to the model, the data and the settings at hand.
+
+A *fingerprint* holds what can be compared without calling the likelihood. *Probes* are saved points
+that are evaluated again, which detects changes that no fingerprint shows, as in a user's own code.
+"""
 
 from dataclasses import asdict
 from typing import Any
@@ -18,9 +22,9 @@ from pymc_paim._version import __version__
 TOLERANCE = 1e-9
 # This looser relative tolerance applies if any variable is in single precision.
 SINGLE_TOLERANCE = 1e-4
-# A constant term can make that size anything, so a change of this much at the top always counts.
-NOTICEABLE = 1e-3
-# Unless it is within this many roundings of the log density.
+# An added constant can make a relative tolerance huge, so at the best probe it is capped at this.
+NOTICEABLE_CHANGE = 1e-3
+# That cap is widened by this many rounding errors of the log density, which no machine can avoid.
 ROUNDINGS = 1000
 # Only this many saved points are evaluated again, because each costs a resumed run a call.
 PROBES = 8
@@ -29,7 +33,7 @@ PROBES = 8
 def fingerprint(
     target: Target, settings: Settings, on_error: str, others: dict[str, Any]
 ) -> dict[str, Any]:
-    """What can be compared without a likelihood call, as JSON. ``others`` are `sample`'s own."""
+    """The run's fingerprint, as JSON. ``others`` are the settings that only `sample` has."""
     model, rule = target.model, settings.adaptation
     observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
     data = {rv.name: ancestors([y]) for rv, y in zip(model.observed_RVs, observed, strict=True)}
@@ -63,7 +67,7 @@ def difference(saved: dict[str, Any], present: dict[str, Any]) -> str | None:
     if names := [name for name in old | new if old.get(name) != new.get(name)]:
         return f"the data have changed ({', '.join(names)})"
     old, new = dict(saved["settings"]), dict(present["settings"])
-    # An error that was raised left no trace in the run, so it may go on with errors rejected.
+    # A raised error ended the run without changing its draws, so it may resume with "reject".
     if new["on_error"] == "reject":
         del old["on_error"]
     # Settings that a later release adds are not in an older file.
@@ -71,7 +75,7 @@ def difference(saved: dict[str, Any], present: dict[str, Any]) -> str | None:
         if old[name] != new.get(name):
             values = f" was {old[name]}, and is now {new.get(name)}"
             return f"the settings have changed ({name}{'' if name == 'random_seed' else values})"
-    # Other versions build or digest the same model's graph otherwise. The probes then stand alone.
+    # Other versions may build or digest the same graph differently, so only the probes can tell.
     comparable = saved["versions"] == present["versions"] and "density" in saved
     if comparable and saved["density"] != present["density"]:
         return "the model has changed (a prior, a formula, or a constant or data within one)"
@@ -79,13 +83,13 @@ def difference(saved: dict[str, Any], present: dict[str, Any]) -> str | None:
 
 
 def choose_probes(known: Evaluated | None, new: Evaluated) -> Evaluated:
-    """Of the points of positive density, the first few and the highest few.
+    """Choose the first few points of positive density, and the few of highest density.
 
-    The first lie far apart. At the highest, a small change is not lost in a huge log density.
+    The first lie far apart. At the highest, a small change is not hidden by a huge log density.
     """
     new = new[new.log_density > -np.inf]
     every = new if known is None else Evaluated.join([known, new])
-    # Pools can share their initial point, and one point tells no more for being tried twice.
+    # Pools can share their initial point, and a repeated probe would add nothing.
     rising = np.unique(every.log_density, return_index=True)[1]
     first = np.sort(rising)[: PROBES // 2]
     return every[np.append(first, rising[~np.isin(rising, first)][-PROBES // 2 :])]
@@ -96,19 +100,19 @@ def probe(probes: Evaluated, target: Target, evaluate: Evaluate) -> str | None:
     single = any(variable.dtype == "float32" for variable in target.layout.variables)
     tolerance = SINGLE_TOLERANCE if single else TOLERANCE
     now = evaluate(probes.points.copy())
-    # Only the sum is fixed: what counts as prior depends on what PyMC can draw from.
+    # Only the sum is compared, because what counts as prior depends on what PyMC can draw from.
     saved, rounding = probes.log_density, np.finfo("f4" if single else "f8").eps
-    most = NOTICEABLE + tolerance * (saved.max(initial=-np.inf) - saved)
+    most = NOTICEABLE_CHANGE + tolerance * (saved.max(initial=-np.inf) - saved)
     most += ROUNDINGS * rounding * np.abs(saved)
     same = np.abs(now.log_density - saved) <= np.minimum(tolerance * (1 + np.abs(saved)), most)
-    late = now.status == TIMED_OUT  # which says nothing about the model
+    late = now.status == TIMED_OUT  # a timeout does not show that the model has changed
     if late.any() and late.all():
         return "the likelihood now runs past the timeout at every saved point"
     same |= late
     if same.all():
         return None
     row = int(np.argmin(same))
-    # A likelihood with noise of its own differs from itself, so these values prove nothing.
+    # If a second evaluation differs too, the likelihood is noisy and the mismatch proves nothing.
     if (evaluate(probes.points.copy()).log_density != now.log_density).any():
         return None
     return (

@@ -1,6 +1,7 @@
 """Convert the streams of a checkpoint of version 1 to those of the present version.
 
-This works on stored values, and builds no class: the ones that version 1 held may be gone.
+A *stream* is a named sequence of records. The conversion works on stored values and builds no
+class, because the classes of version 1 may no longer exist.
 """
 
 from collections.abc import Iterator
@@ -21,7 +22,7 @@ NO_CALLS = {"type": "Tally"}
 def upgrade(streams: dict[str, list[Any]]) -> dict[str, list[Any]]:
     """From the values of each stream in version 1 to those that replace them."""
     identity, (ensemble, *loose) = streams["run"][0], streams["chains"]
-    # The cap is a part of the run's state now, because it can be raised.
+    # The cap on calls is no longer a setting but part of the run's state, because it can be raised.
     settings = identity["fingerprint"]["settings"]
     settings[:] = [pair for pair in settings if pair[0] != "max_calls"]
     new = streams | {
@@ -37,17 +38,22 @@ def upgrade(streams: dict[str, list[Any]]) -> dict[str, list[Any]]:
 
 
 def upgrade_warmup(warmup: dict[str, Any], loose: list[Any]) -> tuple[Any, Any, list[Any]]:
-    """The warm-up, its journal, and those ``loose`` values that it has not taken in."""
+    """Convert a warm-up. Returns it, its journal, and the ``loose`` values that it still needs.
+
+    Loose values are the evaluations of a batch that was unfinished when the file was saved.
+    """
     state = warmup.pop("state")
     if warmup["outcome"] is not None:
-        return warmup | _knowledge_if_unsettled(warmup["outcome"]), None, loose
+        return warmup | _restart_fields(warmup["outcome"]), None, loose
     if state or loose:
-        warmup = _successor(warmup, state or {}, loose)
+        warmup = _continued_warmup(warmup, state or {}, loose)
     return warmup, {"type": "Journal", "start": warmup, "answers": []}, []
 
 
-def _successor(warmup: dict[str, Any], state: dict[str, Any], loose: list[Any]) -> dict[str, Any]:
-    """A warm-up that goes on from the points and the pool in a rule's ``state``."""
+def _continued_warmup(
+    warmup: dict[str, Any], state: dict[str, Any], loose: list[Any]
+) -> dict[str, Any]:
+    """A new warm-up that continues from the points and the pool in an unfinished ``state``."""
     spent = dict(warmup["tally"])
     for part in loose:
         spent["calls"] += int(np.count_nonzero(part["status"]))
@@ -67,8 +73,8 @@ def _successor(warmup: dict[str, Any], state: dict[str, Any], loose: list[Any]) 
     return warmup | changes | {"archive": archive, "pool": pool}
 
 
-def _knowledge_if_unsettled(outcome: dict[str, Any]) -> dict[str, Any]:
-    """What a higher cap would go on from."""
+def _restart_fields(outcome: dict[str, Any]) -> dict[str, Any]:
+    """The points and the pool from which an unsettled warm-up continues if its cap is raised."""
     if outcome["settled"]:
         return {}
     return {"archive": _archive(list(_find_evaluated(outcome))), "pool": outcome["pool"]}
@@ -94,7 +100,7 @@ def _find_evaluated(value: Any) -> Iterator[dict[str, Any]]:
 
 
 def _archive(parts: list[dict[str, Any]]) -> dict[str, Any]:
-    """Each point once: the stages held copies of one another's."""
+    """An archive with each point once, since version 1's stages stored copies of the same ones."""
     columns = {name: np.concatenate([part[name] for part in parts]) for name in COLUMNS}
     rows = np.sort(np.unique(columns["points"], axis=0, return_index=True)[1])
     known = {"type": "Evaluated", **{name: column[rows] for name, column in columns.items()}}

@@ -3,10 +3,10 @@
 The group is packed into bytes, which the kept draws carry in a few statistics of one number each.
 docs/plots.md defines the format.
 
-Nothing plainer arrives. PyMC drops warnings from the result, and neither a step's attributes nor
-its ``sampling_state`` reach it from a chain's process. A statistic that is an object is refused by
-PyMC's ``ZarrTrace``, one of text breaks arithmetic on the whole of ``sample_stats``, and an array
-is stored for every draw and multiplies the rows of its tables.
+No simpler route reaches the result. PyMC drops warnings from it, and neither a step's attributes
+nor its ``sampling_state`` come back from a chain's process. PyMC's ``ZarrTrace`` refuses a
+statistic that is an object. A text statistic breaks arithmetic on the whole of ``sample_stats``.
+An array is stored for every draw, and multiplies the rows of the result's tables.
 """
 
 import math
@@ -22,15 +22,17 @@ from pymc_paim._storage.records import Record, refusing
 
 # The columns are few, because each costs PyMC time at every draw.
 COLUMNS = tuple(f"pool_record_{index}" for index in range(8))
-# What each digit of a fraction in base 256 is worth. A double holds this many exactly.
+# Each statistic is a fraction whose digits in base 256 are bytes. A double holds six exactly.
 PLACES = 256.0 ** -np.arange(1, 7)
 BYTES_A_DRAW = len(COLUMNS) * len(PLACES)
-# The length of the packed group, and the draws from one point to the next.
+# The header holds the length of the packed group, and the draws from one stored point to the next.
 HEADER = struct.Struct("<QQ")
 # The packed pool group may take up the statistics of this fraction of a chain's draws.
 GROUP_PART = 3 / 4
 # The draws after the packed group store at most this many of the chain's points.
 MOST_POINTS = 500
+# The lowest level of zlib is several times as quick, and doubles hardly shrink at any level.
+COMPRESSION_LEVEL = 1
 
 
 def room(draws: int) -> int:
@@ -45,7 +47,7 @@ class PoolRecord:
     Attributes
     ----------
     waiting : bytearray
-        Whole draws' worth, of the group and later of one point at a time.
+        The packed group, and later one point at a time, padded to fill whole draws.
     stride : int
         The draws from one point to the next.
     """
@@ -55,11 +57,11 @@ class PoolRecord:
 
     @classmethod
     def of(cls, groups: Iterable[xr.Dataset], draws: int) -> "PoolRecord":
-        """The first group that this many draws have room for, or else the last, without points."""
+        """Pack the first group that fits in this many draws, or the last if none does."""
         for group in groups:
             variables = {str(name): [v.dims, v.values] for name, v in group.variables.items()}
-            # The lowest level is several times as quick, and doubles hardly shrink anyway.
-            packed = zlib.compress(Record.of("pool", True, [variables, group.attrs]).encoded, 1)
+            encoded = Record.of("pool", True, [variables, group.attrs]).encoded
+            packed = zlib.compress(encoded, COMPRESSION_LEVEL)
             if len(packed) <= room(draws):
                 break
         taken = _draws_for(HEADER.size + len(packed))
@@ -70,7 +72,7 @@ class PoolRecord:
 
     @classmethod
     def without_group(cls, dimension: int) -> "PoolRecord":
-        """For a chain whose group is lost. `unpack` refuses its draws."""
+        """A record for a chain whose group is lost. `unpack` refuses the draws that carry it."""
         return cls(bytearray(BYTES_A_DRAW), _draws_for(8 * dimension))
 
     def rows(self, points: np.ndarray) -> np.ndarray:
@@ -85,7 +87,7 @@ class PoolRecord:
 
 def unpack(table: np.ndarray) -> xr.Dataset:
     """The group in one chain's ``(draws, columns)``. Raises ValueError if it is not whole."""
-    # Whatever is no fraction, such as the NaN of a missing draw, holds no bytes.
+    # A value that is not a fraction, such as the NaN of a missing draw, carries no bytes.
     fractions = np.where((table > 0) & (table < 1), table, 0)
     content = (fractions[..., None] // PLACES % 256).astype(np.uint8).tobytes()
     with refusing("a part of the group is missing or damaged"):
@@ -93,7 +95,7 @@ def unpack(table: np.ndarray) -> xr.Dataset:
         encoded = zlib.decompress(content[HEADER.size : HEADER.size + length])
         variables, attrs = Record("pool", True, encoded).decode()
         if any(len(set(dims)) < len(dims) for dims, _ in variables.values()):
-            raise ValueError("A variable repeats a dimension.")  # of which xarray would only warn
+            raise ValueError("A variable repeats a dimension.")  # xarray would only warn
         group = xr.Dataset({name: tuple(entry) for name, entry in variables.items()}, attrs=attrs)
         d, first = group.sizes["coordinate"], _draws_for(HEADER.size + length) * BYTES_A_DRAW
         if stride < _draws_for(8 * d):

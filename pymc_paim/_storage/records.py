@@ -1,4 +1,8 @@
-"""A file of records that grows by atomic steps. docs/checkpoint-format.md describes it."""
+"""A file of records that grows by atomic steps. docs/checkpoint-format.md describes it.
+
+Each record belongs to a named *stream*, and either extends it or replaces its earlier records. The
+*mark* is a random identifier of the writer, which shows if another run has written to the file.
+"""
 
 import contextlib
 import glob
@@ -26,7 +30,7 @@ HEADER = struct.Struct("<12sI16sQI")
 SIZES = struct.Struct("<QQ")
 # The file is written afresh when replaced records outweigh the rest by this many bytes.
 SLACK = 2**20
-# NumPy's codes for flags, numbers and text. It takes others too, and evaluates parts of them.
+# Only dtypes of booleans, numbers and text are read, because NumPy evaluates parts of other codes.
 DTYPE = re.compile(r"[<>|][biufcU][1-9][0-9]*")
 UNREADABLE = "it is damaged (a record cannot be read)"
 # What Python raises where data have another structure than the code that reads them expects.
@@ -53,7 +57,7 @@ def refusing(reason: str) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Record:
-    """A stored value, encoded. It joins its stream, or it ``replaces`` all that came before."""
+    """An encoded value. It extends its stream, or ``replaces`` the stream's earlier records."""
 
     stream: str
     replaces: bool
@@ -81,8 +85,8 @@ class Record:
             text, arrays = SIZES.unpack_from(self.encoded)
             data, used = memoryview(self.encoded)[SIZES.size + text :], 0
 
-            # The arrays must fill their bytes in turn. That shows up a wrong shape, and leaves no
-            # bytes to be copied twice, so a small record cannot take up much memory.
+            # The arrays must fill the data in order, without gaps or overlaps. That detects a wrong
+            # shape, and no byte is copied twice, so a small record cannot take up much memory.
             def restore(entry: dict[str, Any]) -> Any:
                 nonlocal used
                 if entry.get("type") != "array":
@@ -115,14 +119,14 @@ class RecordFile:
         self.path = path
         self._records: list[Record] = []
         self._mark, self._inherited_mark = uuid.uuid4().bytes, b""
-        # The records, bytes and checksum that we have put in the file, if it can be appended to.
+        # The count, length and checksum of the records written, or None if a rewrite is needed.
         self._written: tuple[int, int, int] | None = None
         self.existed, self.version = path.exists(), VERSION
         if self.existed:
             self._read()
 
     def stream(self, name: str) -> list[Any]:
-        """The values of a stream's present records."""
+        """The values of a stream's records, without those that have been replaced."""
         return [record.decode() for record in self._live() if record.stream == name]
 
     def streams(self) -> dict[str, list[Any]]:
@@ -229,7 +233,7 @@ def _size(records: list[Record]) -> int:
 
 
 def _sync_folder(folder: Path) -> None:
-    """Until this is done, a power cut can undo a rename. Some systems cannot do it."""
+    """Sync a folder where the system allows it, so that a power cut cannot undo a rename."""
     with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -58,7 +58,8 @@ _NAMES = {kind: name for name, kind in _CLASSES.items()}
 
 def to_stored(value: Any) -> Any:
     """Describe a value so that, arrays aside, it can be written as strict JSON."""
-    # Members share maps, and pools share members. Each is stored once, and stays shared.
+    # Mixture components can share transport maps, and pools can share components. Each such object
+    # is stored once, so that it is still shared when it is read back.
     positions: dict[int, int] = {}
 
     def describe(value: Any) -> Any:
@@ -89,7 +90,7 @@ def to_stored(value: Any) -> Any:
 def from_stored(stored: Any, expected: Any = Any) -> Any:
     """Undo `to_stored`. A tuple comes back as a list.
 
-    Raises TypeError if the value is not of the ``expected`` type, or a field not of its own.
+    Raises TypeError if the value is not of the ``expected`` type, or a field not of its annotation.
     """
     shapes: list[Any] = []
 
@@ -128,13 +129,13 @@ def _annotations(name: str) -> dict[str, Any]:
 
 
 def _conforms(value: Any, annotation: Any) -> bool:
-    """Whether a restored value suits an annotation. Any value suits a kind that is not listed."""
+    """Whether a restored value matches an annotation. Annotations not handled here match all."""
     origin, arguments = get_origin(annotation) or annotation, get_args(annotation)
     if origin in (Union, UnionType):
         return any(_conforms(value, option) for option in arguments)
     if origin is list:
         return isinstance(value, list) and all(_conforms(item, *arguments) for item in value)
-    # Arithmetic mixes flags, whole numbers, fractions and arrays of no axes, so each may stand in.
+    # Arithmetic mixes bools, integers, floats and 0-d arrays, so any of them may stand for another.
     if origin in (bool, int, float, np.ndarray):
         if isinstance(value, np.ndarray):
             return value.dtype.kind in "biuf" and (origin is np.ndarray or value.ndim == 0)

@@ -1,8 +1,9 @@
 """Bring the progress in a ``sampling_state`` of any release to the present form.
 
-The progress is a dictionary of the stored ``standing``, the fields of the step's output, and the
-``names`` of the statistics with which each row of ``stats`` begins. The pool record's columns and
-the warning follow them. Users pickle the progress, so every later release must read it.
+The *progress* is a dictionary. It holds the stored run under the key ``standing``, the fields of
+the step's `Output`, and the ``names`` of the statistics with which each row of ``stats`` begins.
+The pool record's columns and the warning follow them in the row. Users pickle the progress, so
+every later release must read it.
 """
 
 from collections.abc import Sequence
@@ -44,7 +45,7 @@ NAMES_OF_0_2 = [
 
 
 def upgrade_progress(saved: dict[str, Any] | None, names: Sequence[str]) -> dict[str, Any]:
-    """The progress with rows of the statistics ``names``. One that the release lacked is zero."""
+    """Convert the progress so that it has the statistics ``names``. Missing ones become zero."""
     if saved is None:  # 0.1, before a chain's first step
         return {"standing": None, "record": None}
     progress = _from_0_1(**saved) if "solo" in saved else dict(saved)
@@ -64,7 +65,7 @@ def upgrade_progress(saved: dict[str, Any] | None, names: Sequence[str]) -> dict
 
 
 def _from_0_1(solo: dict[str, Any], output: dict[str, Any]) -> dict[str, Any]:
-    # At the end of tuning 0.1 dropped the history that the plots need, so only points can follow.
+    # Release 0.1 dropped the history for the plots when tuning ended, so only points can be stored.
     record = vars(PoolRecord.without_group(solo["starts"].shape[1])) if solo["frozen"] else None
     same = "points", "position", "kept", "kept_steps", "acceptance", "reported"
     return {name: output[name] for name in same} | {
@@ -81,7 +82,7 @@ def _standing_from_0_1(solo: dict[str, Any]) -> dict[str, Any]:
     if chain is not None and solo["whole"] and not solo["frozen"]:
         # This chain has no plan for its kept draws yet, so it starts anew where it stands.
         warmup["outcome"], chain = warmup["outcome"] | {"walkers": chain["current"]}, None
-    # The warm-up and the run shared a generator, and now each needs a stream of its own.
+    # In 0.1 the warm-up and the run shared a generator. Now each needs its own random stream.
     rng = np.random.Generator(from_stored(warmup["rng"]).bit_generator.jumped())
     run = {
         "type": "Run",
