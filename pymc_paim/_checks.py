@@ -1,4 +1,8 @@
-"""What the statistics of kept draws say about the fit. One chain can check these by itself."""
+"""Checks on the statistics of kept draws, which a single chain can make by itself.
+
+A *candidate* is a draw from the independent proposal. *Walkers* are chains with local moves, whose
+draws take turns in one chain of the result. The *search* is the warm-up's search for modes.
+"""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -11,21 +15,29 @@ from pymc_paim._compat import pareto_k
 from pymc_paim._engine.kernel.weights import normalise
 from pymc_paim._wording import count_of
 
+# Above this Pareto k, importance sampling is unreliable (Vehtari et al. 2024).
 LARGEST_K = 0.7
 # A heavy tail is ignored unless the largest weight exceeds this fraction of the total weight.
 HARMLESS_PART = 0.01
-# This many mean weights are subtracted from the largest weight before that comparison.
+# This many mean weights are first taken off the largest, or every short run would exceed that.
 HARMLESS_MEANS = 10
+# Fewer distinct weights than this are too few to fit a Pareto tail to.
+FEWEST_TAIL_WEIGHTS = 50
+# Below this importance ESS, a chain's estimate of the evidence is off by about 10% or more.
 SMALLEST_IMPORTANCE_ESS = 100
+# A short chain cannot reach that, so it needs only one effective candidate in this many draws.
+DRAWS_PER_IMPORTANCE_ESS = 10
+# Below this acceptance rate, a chain moves too seldom to be sure of crossing between modes.
 SMALLEST_ACCEPTANCE = 0.02
 # A chain is flagged as stuck if it does not move for more than this fraction of its draws.
 LONGEST_STAY = 0.05
 # A stay of up to this many draws is never flagged, however short the chain is.
 HARMLESS_STAY = 20
+# If more than this fraction of the calls fail, the failures probably cut off posterior mass.
 MOST_FAILURES = 0.1
 # Noise of this standard deviation in the log likelihood alone takes 40% off the importance ESS.
 HARMFUL_NOISE = 0.7
-# Fewer divergences than this part of the trajectories hide too little mass to move a quantile.
+# Divergences in less than this fraction of trajectories hide too little mass to move a quantile.
 MOST_DIVERGENT = 0.02
 
 # What to do, by cause.
@@ -39,11 +51,11 @@ MANY_PEAKS = (
     "The likelihood has many narrow peaks. Narrow the prior of the parameter that places them, "
     "such as a period, or raise pool_size to 512 and set transitions=50."
 )
-UNCENTRE = (
+TRY_NON_CENTRED = (
     "Reparameterise (for a hierarchical model, try the non-centred form), set transitions=50, "
     "or use NUTS if the model has gradients."
 )
-STRAIGHTEN = (
+REDUCE_CURVATURE = (
     "Reparameterise so that the posterior is less curved, set transitions=50, or use NUTS if the "
     "model has gradients."
 )
@@ -51,7 +63,7 @@ LOCAL_ADVICE = (
     "Take more draws. A hierarchy may do better in its other form, centred or not, and "
     "exchangeable labels may do better with an ordered transform."
 )
-QUIETEN = (
+REDUCE_NOISE = (
     "The log likelihood has noise with a standard deviation of about {:.1f}, which no proposal can "
     "fit. Bring it under 1 with more particles or simulations, or a tighter tolerance in the "
     "solver. Otherwise set transitions=50 and take more draws."
@@ -101,13 +113,13 @@ def check_chains(stats: Mapping[str, np.ndarray]) -> list[Check]:
     """Check statistics of shape ``(chains, draws)``. The record of the search may be absent."""
     stays = check_stays(stats["moved"], fit_advice(stats))
     local, checks = moves_locally(stats), check_warmup(stats)
-    # Weights and acceptance speak only for chains that rest on independent candidates alone.
+    # Weights and acceptance rates judge only the chains that make no local moves.
     independent = {name: values[~local] for name, values in stats.items()}
     checks += [] if local.all() else [_acceptance(independent)]
     checks += [stays, _failures(stats)]
     if local.any():
         checks.append(_divergences(stats))
-    # Beside other steps each draw has another target, so the weights cannot be compared.
+    # In a compound step the conditional target changes with each draw, so weights do not compare.
     if stats["whole_model"].all() and not local.all():
         checks += check_weights(independent)
     return checks
@@ -146,7 +158,7 @@ def recorded(stats: Mapping[str, np.ndarray], field: str) -> int:
 def noise_advice(stats: Mapping[str, np.ndarray]) -> str:
     """What to do if noise in the likelihood is enough to explain a problem, or else nothing."""
     noise = float(np.median(stats.get("search_noise", 0)))
-    return QUIETEN.format(noise) if noise > HARMFUL_NOISE else ""
+    return REDUCE_NOISE.format(noise) if noise > HARMFUL_NOISE else ""
 
 
 def search_advice(stats: Mapping[str, np.ndarray]) -> str:
@@ -155,7 +167,7 @@ def search_advice(stats: Mapping[str, np.ndarray]) -> str:
 
 
 def fit_advice(stats: Mapping[str, np.ndarray]) -> str:
-    """What to do when the proposal fits poorly, going by what the search saw."""
+    """What to do when the proposal fits poorly, based on what the search for modes found."""
     if advice := noise_advice(stats):
         return advice
     if recorded(stats, "limited"):
@@ -164,7 +176,11 @@ def fit_advice(stats: Mapping[str, np.ndarray]) -> str:
         return LOCAL_ADVICE
     if recorded(stats, "rugged"):
         return MANY_PEAKS
-    return UNCENTRE if recorded(stats, "funnel") or not recorded(stats, "calls") else STRAIGHTEN
+    return (
+        TRY_NON_CENTRED
+        if recorded(stats, "funnel") or not recorded(stats, "calls")
+        else REDUCE_CURVATURE
+    )
 
 
 def _search(stats: Mapping[str, np.ndarray]) -> Check:
@@ -176,7 +192,7 @@ def _search(stats: Mapping[str, np.ndarray]) -> Check:
         count = f"{most:,}" if least == most else f"{least:,} to {most:,}"
         sizes.append(f"{count} {noun}{'s' * (most != 1)}")
     value = ", ".join(sizes) + ", cut short by max_calls" * recorded(stats, "limited")
-    # Beside other steps, their variables can switch the likelihood off for a while.
+    # In a compound step, the other steps' variables can make the likelihood constant for a while.
     if recorded(stats, "constant") and stats["whole_model"].all():
         problem = (
             "The likelihood had one value at every point that the search tried, so the draws may "
@@ -245,20 +261,25 @@ def _failures(stats: Mapping[str, np.ndarray]) -> Check:
 
 
 def check_weights(stats: Mapping[str, np.ndarray]) -> list[Check]:
-    """The tail and the ESS of the importance weights."""
+    """Check the tail and the ESS of the importance weights.
+
+    The tail is judged by the Pareto k of Vehtari et al. (2024), "Pareto smoothed importance
+    sampling". The ESS is that of Kong (1992), "A note on importance sampling using standardized
+    weights".
+    """
     shapes, counts = [], []
     for log_weights, candidates in zip(stats["log_weight"], stats["candidates"], strict=True):
         if log_weights.max() == -np.inf:
             counts.append(0.0)
             continue
         weights = normalise(log_weights)
-        # Each recorded weight is the mean of a draw's candidates, which divides its variance.
+        # A recorded weight is a mean over a draw's candidates, so its variance is scaled back up.
         spread = len(weights) * (weights @ weights) - 1
         counts.append(candidates.sum() / (1 + candidates.mean() * spread))
         shapes.append((_tail_shape(log_weights), weights.max() - HARMLESS_MEANS / len(weights)))
     k = max((shape for shape, _ in shapes if shape > -np.inf), default=None)
     heavy = max((shape for shape, top in shapes if top > HARMLESS_PART), default=0.0)
-    ess = min(counts)
+    ess, draws = min(counts), stats["log_weight"].shape[1]
     return [
         verdict(
             "Pareto k",
@@ -271,7 +292,7 @@ def check_weights(stats: Mapping[str, np.ndarray]) -> list[Check]:
         verdict(
             "importance ESS",
             f"{ess:,.0f} a chain",
-            ess < min(SMALLEST_IMPORTANCE_ESS, stats["log_weight"].shape[1] / 10),
+            ess < min(SMALLEST_IMPORTANCE_ESS, draws / DRAWS_PER_IMPORTANCE_ESS),
             f"A chain's importance ESS is only {ess:.0f}: the proposal fits poorly.",
             fit_advice(stats),
         ),
@@ -281,7 +302,7 @@ def check_weights(stats: Mapping[str, np.ndarray]) -> list[Check]:
 def _tail_shape(log_weights: np.ndarray) -> float:
     """Pareto k, or ``-inf`` if there are too few distinct weights to have a tail."""
     finite = log_weights[log_weights > -np.inf]
-    if len(np.unique(finite)) < 50:
+    if len(np.unique(finite)) < FEWEST_TAIL_WEIGHTS:
         return -np.inf
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_paim._checks import (
     HARMFUL_NOISE,
     LOCAL_ADVICE,
-    QUIETEN,
+    REDUCE_NOISE,
     check_chains,
     check_warmup,
     describe,
@@ -21,15 +21,24 @@ from pymc_paim._wording import count_of
 from pymc_paim._workers.executors import Workers
 from pymc_paim._workers.failures import describe_failures
 
+# A long warm-up logs its progress this often, which shows that it is alive without filling the log.
 SECONDS_BETWEEN_MESSAGES = 10.0
-# A run that is going badly says so after this long. One that ends sooner has `diagnose`.
+# A slow run is explained only after this long, because `diagnose` covers one that ends sooner.
 SECONDS_OF_SILENCE = 30.0
+# After that, the cause of a delay is looked for this often, so that looking costs little.
 SECONDS_BETWEEN_LOOKS = 1.0
-# A pool is going badly under this acceptance rate, once it has had this many calls.
+# Below this acceptance rate, the proposal is taken not to fit the posterior yet.
 POOR_ACCEPTANCE = 0.1
+# A warm-up is not judged before this many calls, because every proposal fits badly at first.
 AMPLE_CALLS = 30_000
 # Local moves are going badly if an effective draw takes more calls than this.
 MANY_CALLS = 500
+# A chain is checked after these numbers of kept draws, so that a problem is reported early.
+EARLY_CHECKS = (100, 500)
+# Later checks come at this number of draws and at each doubling of it, which keeps them cheap.
+FIRST_DOUBLING_CHECK = 1000
+# Fewer draws than this say nothing about the fit, so only the warm-up is checked.
+FEWEST_CHECKED_DRAWS = 50
 
 WRONG_GRADIENT = (
     "The model's gradient does not agree with differences of its log density, so PAIM does without "
@@ -52,7 +61,7 @@ class Heartbeat:
 
 
 class Concern:
-    """Says once why a run is going badly, if it is, when it has been under way for a while.
+    """Logs once why a run is slow, if it is, after it has been under way for a while.
 
     A wrong gradient is reported at once.
     """
@@ -78,7 +87,7 @@ def _cause_of_delay(run: Run, target: Target) -> str | None:
     """Why a run needs many calls, and what to do. Slow calls have a message of their own."""
     for warmup in run.warmups:
         if warmup.search and warmup.search.noise > HARMFUL_NOISE:
-            return QUIETEN.format(warmup.search.noise)
+            return REDUCE_NOISE.format(warmup.search.noise)
         local = warmup.outcome and warmup.outcome.local
         if local and (calls := local.independent_calls + local.local_calls) > MANY_CALLS:
             return (
@@ -103,17 +112,18 @@ def _cause_of_delay(run: Run, target: Target) -> str | None:
 
 
 def is_due(kept: int) -> bool:
-    """Whether to check after this many kept draws."""
-    return kept in (100, 500) or (kept % 1000 == 0 and (kept // 1000).bit_count() == 1)
+    """Whether to check a chain after this many kept draws."""
+    multiple, remainder = divmod(kept, FIRST_DOUBLING_CHECK)
+    return kept in EARLY_CHECKS or (remainder == 0 and multiple.bit_count() == 1)
 
 
 def new_problems(
     blocks: list[dict[str, np.ndarray]], tally: Tally, workers: Workers, reported: list[str]
 ) -> str | None:
-    """The problems in a chain's statistics that are not yet in ``reported``, which they join."""
+    """Describe the chain's problems that are not yet in ``reported``, and add them to that list."""
     stats = {name: np.concatenate([block[name] for block in blocks])[None] for name in blocks[0]}
-    # A few draws say nothing about the fit, only about the warm-up.
-    checks = check_chains(stats) if stats["lp"].size >= 50 else check_warmup(stats)
+    has_enough_draws = stats["lp"].size >= FEWEST_CHECKED_DRAWS
+    checks = check_chains(stats) if has_enough_draws else check_warmup(stats)
     texts = describe(checks)
     problems = {check.name: texts.get(check.problem or "") for check in checks}
     if "failures" not in reported:

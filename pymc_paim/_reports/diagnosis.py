@@ -1,4 +1,9 @@
-"""Whether a result can be trusted."""
+"""Check whether a result can be trusted.
+
+R-hat and the bulk and tail ESS are those of Vehtari et al. (2021), "Rank-normalization, folding,
+and localization". A *pool* is the proposal mixture that one warm-up fits. *Walkers* are chains with
+local moves, whose draws take turns in one chain of the result. A *stay* is a run of rejections.
+"""
 
 import html
 import textwrap
@@ -43,10 +48,14 @@ LARGEST_SD_ERROR = 0.05
 # Its ESS must also be under this fraction of the bulk ESS, because heavy tails alone raise the
 # error and leave the ESS as it is.
 SMALLEST_SD_ESS_PART = 1 / 6
-# Normal draws have a `_spread_of_squares` of 0.71. Those near it are not worth an ESS.
+# Normal draws have a `_spread_of_squares` of 0.71, so below this the costly ESS is not computed.
 GAUSSIAN_SPREAD = 0.85
-# With this part of the variance between them, 64 walkers are worth about 400 effective draws. One
-# walker in 16 that stays in a mode of its own exceeds it.
+# This many excursions are removed before a tail is judged, so that rare stays do not count as one.
+REMOVED_STAYS = 2
+# A chain's length over this is the number of draws that go on each side, to cover a whole stay.
+STAY_WINDOWS = 10
+# With this fraction of the variance between them, 64 walkers are worth about 400 effective draws.
+# It is exceeded if one walker in 16 stays in a mode of its own.
 LARGEST_WALKER_PART = 0.15
 
 MORE_DRAWS = "Take more draws, or raise transitions."
@@ -70,7 +79,7 @@ class Diagnosis:
 
     @property
     def notes(self) -> list[str]:
-        """Which parameters the data leave free, bound on one side only, or fix only in a blend."""
+        """Which parameters the data leave free, bound on one side only, or fix only jointly."""
         return list(self._notes)
 
     def __bool__(self) -> bool:
@@ -130,9 +139,9 @@ def diagnose(idata: Any) -> Diagnosis:
     checks = [check for stats in steps for check in check_chains(stats)]
     local, is_whole = moves_locally(steps[0]), steps[0]["whole_model"].all()
     if is_whole and not local.all():
-        checks.append(_agreement(idata, steps[0]))
+        checks.append(_check_agreement(idata, steps[0]))
     if is_whole and local.any():
-        # Walkers that only swap labels mix well in every variable, but not in the density.
+        # Walkers that only swap labels seem to mix in every variable, so check the density too.
         group = get_group(idata, "sample_stats")
         if group is not None and "lp" in group:
             posterior = posterior.assign({"the log density": group["lp"]})
@@ -143,11 +152,11 @@ def diagnose(idata: Any) -> Diagnosis:
     advice = LOCAL_ADVICE if local.any() and advice == MORE_DRAWS else advice
     advice = noise_advice(steps[0]) or advice
     if (steps[0].get("walkers", np.zeros(1)) > 1).any():
-        checks.append(_walkers(posterior, steps[0], advice))
-    # It takes independent candidates to hold a chain far out. Walkers are slow in a tail instead.
-    checks += _mixing(posterior, advice)
-    checks += [] if local.all() else [_spread(posterior, advice)]
-    checks += [_tails(posterior, advice)] if local.any() else []
+        checks.append(_check_walkers(posterior, steps[0], advice))
+    checks += _check_mixing(posterior, advice)
+    # Only independent proposals get stuck far out in a tail. Walkers explore it slowly instead.
+    checks += [] if local.all() else [_check_sd_error(posterior, advice)]
+    checks += [_check_tail_ess(posterior, advice)] if local.any() else []
     return Diagnosis(checks, find_notes(idata))
 
 
@@ -156,13 +165,13 @@ def needs_more_draws(posterior: xr.Dataset, moved: np.ndarray, local: bool = Fal
 
     ``moved`` has shape ``(chains, draws)``, and ``local`` says that all the chains move locally.
     """
-    tails = _tails if local else _spread
-    checks = [*_mixing(posterior, ""), tails(posterior, ""), check_stays(moved, "")]
+    tails = _check_tail_ess if local else _check_sd_error
+    checks = [*_check_mixing(posterior, ""), tails(posterior, ""), check_stays(moved, "")]
     return any(check.problem for check in checks)
 
 
-def _agreement(idata: Any, stats: dict[str, np.ndarray]) -> Check:
-    """Whether the chains that rest on independent candidates alone agree on the evidence."""
+def _check_agreement(idata: Any, stats: dict[str, np.ndarray]) -> Check:
+    """Check that the chains without local moves agree on the evidence."""
     chains, *merged = pool_evidences(idata, stats)
     chains = list(compress(chains, ~moves_locally(stats)))
     pools = merged[0] if merged else chains
@@ -187,7 +196,7 @@ def _agreement(idata: Any, stats: dict[str, np.ndarray]) -> Check:
     )
 
 
-def _mixing(posterior: xr.Dataset, advice: str) -> list[Check]:
+def _check_mixing(posterior: xr.Dataset, advice: str) -> list[Check]:
     """ArviZ's R-hat and bulk ESS, for the worst variable."""
     with warnings.catch_warnings(action="ignore"):
         ess, scarce = _worst(az.ess(posterior, method="bulk"), -1)
@@ -213,10 +222,10 @@ def _mixing(posterior: xr.Dataset, advice: str) -> list[Check]:
     ]
 
 
-def _walkers(posterior: xr.Dataset, stats: dict[str, np.ndarray], advice: str) -> Check:
-    """The part of the variance that lies between walkers, for the worst variable.
+def _check_walkers(posterior: xr.Dataset, stats: dict[str, np.ndarray], advice: str) -> Check:
+    """Check the fraction of the variance that lies between walkers, for the worst variable.
 
-    R-hat cannot see walkers that each stay in a mode, if all the chains have a like mix of them.
+    R-hat cannot see walkers that each stay in one mode, if all chains have a similar mix of them.
     """
     walkers = stats["walker"].astype(int)
     pairs = np.arange(len(walkers))[:, None] * (walkers.max() + 1) + walkers
@@ -225,7 +234,7 @@ def _walkers(posterior: xr.Dataset, stats: dict[str, np.ndarray], advice: str) -
     parts = {}
     for name, values in posterior.data_vars.items():
         table = values.transpose("chain", "draw", ...).values.reshape(len(groups), -1)
-        # Ranks, so that one excursion into a heavy tail does not decide.
+        # Ranks keep one excursion into a heavy tail from dominating the variance.
         ranks = rankdata(table, axis=0) - (len(groups) + 1) / 2
         totals = (ranks**2).sum(axis=0)
         between = ((members @ ranks) ** 2 / sizes[:, None]).sum(axis=0)
@@ -242,7 +251,7 @@ def _walkers(posterior: xr.Dataset, stats: dict[str, np.ndarray], advice: str) -
     )
 
 
-def _tails(posterior: xr.Dataset, advice: str) -> Check:
+def _check_tail_ess(posterior: xr.Dataset, advice: str) -> Check:
     """ArviZ's ESS of the 5% and 95% quantiles, for the worst variable."""
     with warnings.catch_warnings(action="ignore"):
         ess, scarce = _worst(az.ess(posterior, method="tail", prob=(0.05, 0.95)), -1)
@@ -255,8 +264,11 @@ def _tails(posterior: xr.Dataset, advice: str) -> Check:
     )
 
 
-def _spread(posterior: xr.Dataset, advice: str) -> Check:
-    """Whether a stay far out has set a standard deviation. Ranks, and so R-hat, cannot see one."""
+def _check_sd_error(posterior: xr.Dataset, advice: str) -> Check:
+    """Check whether a stay far out in a tail dominates a standard deviation.
+
+    R-hat and the bulk ESS work on ranks, so they cannot see this.
+    """
     errors = {}
     with warnings.catch_warnings(action="ignore"):
         for name, values in posterior.data_vars.items():
@@ -280,22 +292,22 @@ def _spread(posterior: xr.Dataset, advice: str) -> Check:
 
 
 def _spread_of_squares(draws: np.ndarray) -> float:
-    """The relative error of a standard deviation, times the root of its ESS."""
+    """The relative error of a standard deviation, times the square root of its ESS."""
     squares = (draws - draws.mean()) ** 2
     return float(squares.std() / squares.mean() / 2)
 
 
 def _is_heavy_tailed(draws: np.ndarray) -> bool:
-    """Whether ``(chains, draws)`` values have an unsure spread without their two farthest stays."""
+    """Whether the sd of ``(chains, draws)`` values is uncertain even without the farthest stays."""
     rest = draws.ravel()
-    for _ in range(2):
+    for _ in range(REMOVED_STAYS):
         farthest = np.abs(rest - rest.mean()).argmax()
-        rest = rest[np.abs(np.arange(len(rest)) - farthest) > draws.shape[1] / 10]
+        rest = rest[np.abs(np.arange(len(rest)) - farthest) > draws.shape[1] / STAY_WINDOWS]
     return bool(_spread_of_squares(rest) > LARGEST_SD_ERROR * np.sqrt(len(rest)))
 
 
 def _worst(table: Any, sign: int) -> tuple[float, str]:
-    """The largest value (or with sign -1 the smallest) and its variable. Constants have none."""
+    """The largest value (the smallest if ``sign`` is -1) and its variable. NaN is skipped."""
     columns = {str(name): sign * np.ravel(value) for name, value in table.data_vars.items()}
     found = [(np.nanmax(v), name) for name, v in columns.items() if not np.isnan(v).all()]
     value, name = max(found, default=(np.nan, ""))

@@ -1,4 +1,7 @@
-"""The log marginal likelihood, from the importance weights that the chains already computed."""
+"""The log marginal likelihood, from the importance weights that the chains already computed.
+
+A *pool* is the proposal mixture that one warm-up fits, and a *candidate* is a draw from it.
+"""
 
 import warnings
 from itertools import compress
@@ -16,7 +19,7 @@ from pymc_paim._warning import PAIMWarning
 MOST_ERRORS = 4.5
 # Log evidences within this of each other never disagree, however small their standard errors are.
 HARMLESS_GAP = 0.02
-# Walkers that accept fewer candidates than this may be in places where their pool has no mass.
+# Below this acceptance rate, a chain with local moves may visit places that its pool misses.
 COVERING_ACCEPTANCE = 0.1
 
 
@@ -72,10 +75,10 @@ def log_evidence(idata: Any) -> Evidence:
             "log integral of its density. Do not compare it with the evidence of a model that "
             "differs in those parts."
         )
-    # A pool that missed a mode falls short by that mode's mass, so the highest are to be believed.
+    # A pool that missed a mode underestimates the evidence, so the highest estimate is trusted.
     highest = max(chains, key=lambda chain: chain.estimate - chain.standard_error)
     short = np.array([c.estimate < highest.estimate and disagree([c, highest]) for c in chains])
-    # Chains that share a merged pool differ by chance alone, and to drop the low ones is a bias.
+    # Chains that share a merged pool differ only by chance, so dropping low ones would add bias.
     short &= not warmups
     if disagree(chains) and not warmups:
         _warn(
@@ -100,7 +103,7 @@ def log_evidence(idata: Any) -> Evidence:
 
 
 def _is_covered(stats: dict[str, np.ndarray]) -> np.ndarray:
-    """Which chains' candidates pass the checks on weights, and cover where the chain has been."""
+    """Which chains have weights that pass the checks, and a pool that covers their draws."""
     covered = stats["independent_acceptance"].mean(axis=1) >= COVERING_ACCEPTANCE
     covered &= ~np.isnan(stats["log_weight"]).any(axis=1)
     for chain in np.flatnonzero(covered):
@@ -112,7 +115,7 @@ def _is_covered(stats: dict[str, np.ndarray]) -> np.ndarray:
 def pool_evidences(idata: Any, stats: dict[str, np.ndarray]) -> list[list[Evidence]]:
     """Sets of estimates that should agree: the chains', and the warm-ups' where pools merged."""
     sets = [[_estimate(row) for row in stats["log_weight"]]]
-    # Walkers keep the pool of their own warm-up.
+    # If any chain moves locally the pools were not merged, so the warm-ups add no second set.
     if (pool := get_group(idata, "pool")) is not None and not moves_locally(stats).any():
         pairs = zip(pool["log_evidence"].values, pool["log_evidence_error"].values, strict=True)
         sets.append([Evidence(*pair) for pair in pairs])
@@ -137,9 +140,10 @@ def _estimate(log_weights: np.ndarray) -> Evidence:
 
 
 def _error_from_screens(errors: np.ndarray) -> float:
-    """The error that the screens' constants add, from that of each draw's screen.
+    """The standard error that screens add to the log evidence, given each draw's ``screen_error``.
 
-    Draws with the same value share a screen, so its error does not average out among them.
+    A screen thins the candidates before they are evaluated, and its normalising constant is only an
+    estimate. Draws with the same error share a screen, so it does not average out among them.
     """
     distinct, counts = np.unique(errors, return_counts=True)
     return float(np.linalg.norm(distinct * counts / errors.size))

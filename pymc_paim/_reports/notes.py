@@ -1,4 +1,8 @@
-"""Say which parameters the data identify. These are facts about a posterior, and not faults."""
+"""Say which parameters the data identify. These are facts about a posterior, and not faults.
+
+A *blend* is a group of parameters of which the data fix a linear combination far better than any
+single one.
+"""
 
 from typing import Any
 
@@ -11,16 +15,16 @@ from pymc_paim._reports.reading import read_groups
 FEWEST_POINTS = 200
 # A parameter is free if its posterior and prior distribution functions differ by less than this.
 LARGEST_GAP = 0.12
-# An end of a prior is this many of the 20 equal parts that its stored quantiles mark.
+# The stored quantiles cut a prior into 20 equally likely bins, and this many make up each end.
 END_PARTS = 3
-# The likelihood is level there if the draws in those parts differ by less than this factor.
-LEVEL = 2.5
-# That end counts if it has at least this many draws in each part.
+# The likelihood counts as flat at an end if the counts in its bins differ by at most this factor.
+FLAT_END_RATIO = 2.5
+# An end is judged only if each bin has this many draws, because smaller counts are mostly noise.
 FEWEST_IN_PART = 10
-# The data exclude the other end if it has under this part as many draws.
-EXCLUDED = 0.05
-# A blend is tight if its standard deviation is this many times smaller than its parameters'.
-TIGHT = 10.0
+# The data exclude the other end if it has less than this fraction of the flat end's draws.
+EXCLUDED_END_RATIO = 0.05
+# A blend is reported if its standard deviation is this many times smaller than its parameters'.
+BLEND_TIGHTNESS = 10.0
 # A parameter belongs to a blend if its squared loading there is above this.
 LEAST_LOADING = 0.02
 # A note lists at most this many parameters.
@@ -28,7 +32,7 @@ MOST_NAMES = 8
 
 
 def find_notes(idata: Any) -> list[str]:
-    """A sentence for each kind of finding. There are none without a record of the prior."""
+    """One sentence for each kind of finding, or none if the result lacks the prior's quantiles."""
     try:
         groups = read_groups(idata)
         points = np.concatenate([group["points"].values for group in groups])
@@ -40,14 +44,14 @@ def find_notes(idata: Any) -> list[str]:
     if len(np.unique(points, axis=0)) < FEWEST_POINTS or not np.isfinite(points).all():
         return []
     blends = _blends(points)
-    # Under an upper bound alone, a variable falls as its coordinate rises.
+    # A variable with only an upper bound decreases as its transformed coordinate increases.
     lower, upper = groups[0]["lower"].values, groups[0]["upper"].values
     falls = np.isinf(lower) & np.isfinite(upper)
     kinds = np.full(len(labels), "", object)
     for axis in np.flatnonzero(known):
         parts = np.searchsorted(quantiles[axis, 1:-1], points[:, axis])
         counts = np.bincount(parts, minlength=quantiles.shape[1] - 1)
-        kinds[axis] = _kind(counts[::-1] if falls[axis] else counts)
+        kinds[axis] = _classify(counts[::-1] if falls[axis] else counts)
     for blend in blends:
         kinds[blend] = np.where(kinds[blend] == "free", "", kinds[blend])
 
@@ -62,18 +66,23 @@ def find_notes(idata: Any) -> list[str]:
         if (kinds == kind).any()
     ]
     tight = "A blend of {} is known at least {:.0f} times as well as each of them alone."
-    return notes + [tight.format(_listed(labels[blend]), TIGHT) for blend in blends]
+    return notes + [tight.format(_listed(labels[blend]), BLEND_TIGHTNESS) for blend in blends]
 
 
-def _kind(counts: np.ndarray) -> str:
-    """From the draws in equal parts of a prior, which are in proportion to the likelihood."""
+def _classify(counts: np.ndarray) -> str:
+    """Classify a parameter from its draws' counts in equally likely bins of its prior.
+
+    The counts are proportional to the likelihood, averaged over the other parameters. Returns
+    "free" if that is flat, "low" or "high" if it is flat at that end and negligible at the other,
+    and otherwise an empty string.
+    """
     uniform = np.arange(1, len(counts) + 1) / len(counts)
     if np.abs(np.cumsum(counts) / counts.sum() - uniform).max() < LARGEST_GAP:
         return "free"
     low, high = counts[:END_PARTS], counts[-END_PARTS:]
     for kind, end, other in ("low", low, high), ("high", high, low):
-        is_level = end.min() >= max(FEWEST_IN_PART, end.max() / LEVEL)
-        if is_level and other.sum() < EXCLUDED * end.sum():
+        is_level = end.min() >= max(FEWEST_IN_PART, end.max() / FLAT_END_RATIO)
+        if is_level and other.sum() < EXCLUDED_END_RATIO * end.sum():
             return kind
     return ""
 
@@ -84,8 +93,8 @@ def _blends(points: np.ndarray) -> list[np.ndarray]:
     if len(axes) < 2:
         return []
     variances, directions = np.linalg.eigh(np.corrcoef(points[:, axes].T))
-    tight = directions[:, variances < TIGHT**-2]
-    # Unlike the eigenvectors, their projection does not mix up blends that are equally tight.
+    tight = directions[:, variances < BLEND_TIGHTNESS**-2]
+    # Eigenvectors can mix blends that are equally tight. The projection onto their span does not.
     projection = np.abs(tight @ tight.T)
     count, groups = connected_components(projection > LEAST_LOADING, directed=False)
     found = (axes[groups == group] for group in range(count))
@@ -93,7 +102,7 @@ def _blends(points: np.ndarray) -> list[np.ndarray]:
 
 
 def _listed(labels: np.ndarray, prefix: str = "") -> str:
-    """Names in a sentence. ``prefix`` comes before them if they are several."""
+    """Join labels for use in a sentence, after ``prefix`` if there are several."""
     names = [str(label) for label in labels[:MOST_NAMES]]
     if len(labels) > MOST_NAMES:
         names.append(f"{len(labels) - MOST_NAMES} more")

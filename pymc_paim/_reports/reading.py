@@ -57,7 +57,7 @@ def read_statistics(idata: Any) -> list[dict[str, np.ndarray]]:
 
 
 def read_groups(result: Any) -> list[xr.Dataset]:
-    """The result's ``pool`` group, or those that the draws of its first PAIM step carry."""
+    """The result's ``pool`` group, or one for each chain from its first PAIM step's statistics."""
     if (group := get_group(result, "pool")) is not None:
         return [group]
     if get_group(result, "posterior") is None:
@@ -83,12 +83,15 @@ def read_groups(result: Any) -> list[xr.Dataset]:
 
 
 def _prefixes(stats: xr.Dataset, name: str) -> list[str]:
-    """A Zarr trace gives each step's statistics a prefix. Other traces add a dimension."""
+    """The prefixes under which a statistic is stored.
+
+    A Zarr trace gives each step a prefix. Other traces use none, and add a dimension for the steps.
+    """
     matches = (re.fullmatch(rf"(sampler_\d+__|){name}", str(key)) for key in stats)
     return [match[1] for match in matches if match]
 
 
 def _by_step(statistic: xr.DataArray) -> np.ndarray:
-    """Shape ``(chains, draws, steps)``."""
+    """A statistic's values, with shape ``(chains, draws, steps)``."""
     statistic = statistic if "chain" in statistic.dims else statistic.expand_dims("chain")
     return np.atleast_3d(statistic.transpose("chain", "draw", ...).values)

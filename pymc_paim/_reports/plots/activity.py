@@ -1,4 +1,4 @@
-"""Which members were active when."""
+"""Plot when each member of a pool, that is each adapted proposal, was switched on."""
 
 from typing import Any
 

@@ -38,7 +38,7 @@ def place_legend(ax: Any, handles: list[Any], columns: int) -> None:
         handles=handles,
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
-        # As high as the tick labels and the axis label, in units of the legend's own font.
+        # Leave room for the tick labels and the axis label, in units of the legend's font size.
         borderaxespad=(14 + _points("xtick.labelsize") + _points("axes.labelsize"))
         / (0.833 * _points("font.size")),
         ncols=columns,

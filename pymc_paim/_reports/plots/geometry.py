@@ -1,4 +1,8 @@
-"""Components and their outlines, and the way from the sampler's space to a variable's own scale."""
+"""Outline a proposal's components, and map transformed coordinates to a variable's own scale.
+
+A *member* is one adapted proposal of a pool, and its *share* is its mixture weight. A shape is
+*bent* if it has a transport map, and its *envelope* is an ellipsoid that approximates it.
+"""
 
 from dataclasses import dataclass, field
 
@@ -34,14 +38,14 @@ class Coordinate:
         return self.mapping == "interval" and bool(np.isinf(self.lower) != np.isinf(self.upper))
 
     def show(self, values: np.ndarray) -> np.ndarray:
-        """Map to the scale of the plot, smoothly. NaN stands for a place that has no image."""
+        """Map to the scale of the plot, without rounding. Values that cannot be shown give NaN."""
         lower, upper = self.lower, self.upper
         if self.mapping == "circular":
             # The sampler rejects what falls outside its one period, so that part must not wrap.
             inside = (lower <= values) & (values <= upper)
             return np.where(inside, (values + np.pi) % (2 * np.pi) - np.pi, np.nan)
         if self.mapping == "softplus":
-            with np.errstate(invalid="ignore"):  # NaN parts the curves
+            with np.errstate(invalid="ignore"):  # the input has NaN between its curves
                 return np.logaddexp(0, values)
         if self.mapping != "interval" or (np.isinf(lower) and np.isinf(upper)):
             return values
@@ -89,9 +93,10 @@ class Components:
 
     @property
     def is_defensive(self) -> np.ndarray:
-        """Those that follow a heavy-tailed global component, shape ``(k,)``.
+        """Which components are defensive, that is there to guard the tails, shape ``(k,)``.
 
-        The published rule has none: until it adapts, each chain has a global Gaussian.
+        They are the global components after the first, if that is heavy-tailed. The published rule
+        has none, although each of its chains has a global Gaussian until it adapts.
         """
         heavy = np.isfinite(self.dofs[self.is_global][:1]).any()
         return heavy & self.is_global & (self.is_global.cumsum() > 1)
@@ -99,13 +104,13 @@ class Components:
     def outlines(self, pair: tuple[int, ...]) -> list[np.ndarray]:
         """For each component, the curve ``(n, len(pair))`` that holds `MASS` of its marginal.
 
-        For one coordinate it runs back and forth along an interval. Rows of NaN part its pieces.
+        For one coordinate it runs back and forth along an interval. NaN rows separate its pieces.
         """
         if self.scale_matrices is None:
             return [np.empty((0, len(pair)))] * len(self.means)
         matrices = self.scale_matrices[:, pair][:, :, pair]
         scales = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))[:, :, None]
-        # Any square root will do, and this one cannot fail at a correlation near 1.
+        # Any square root will do, and unlike Cholesky's this cannot fail at a correlation near 1.
         values, vectors = np.linalg.eigh(matrices / scales / scales.mT)
         roots = scales * vectors * np.sqrt(np.maximum(values, 0))[:, None]
         marginals = map(Ellipsoid, self.means[:, pair], roots, self.dofs)

@@ -15,6 +15,7 @@ from pymc_paim._storage.schema import from_stored
 from pymc_paim._wording import count_of
 from pymc_paim.paper import Result
 
+# This is the latest format version of the ``pool`` group that the plots can read.
 NEWEST_FORMAT = 1
 # More frames than this would make an animation slow to draw and large to store.
 MOST_FRAMES = 40
@@ -70,7 +71,7 @@ class StoredRecord:
         return [self._final(group) for group in self._groups]
 
     def rounds(self, pool: int, name: str) -> np.ndarray:
-        """What is kept of every round under this name, padded with NaN."""
+        """The statistic ``name`` for every warm-up round of a pool, padded with NaN."""
         group, index = self._warmups[pool]
         return group[f"history_{name}"].values[index]
 
@@ -81,7 +82,7 @@ class StoredRecord:
         return np.sign(shares[exists.any(axis=1)][:, exists.any(axis=0)])
 
     def frames(self, pool: int) -> list[Frame]:
-        """The first round, the last, and some between."""
+        """Frames for the first warm-up round, the last, and evenly spaced ones between."""
         group, own = self._warmups[pool]
         rounds = np.unique(group["state_round"].values[group["state_warmup"].values == own])
         chosen = np.linspace(0, len(rounds) - 1, min(len(rounds), MOST_FRAMES)).round().astype(int)
@@ -129,7 +130,7 @@ class PaperRecord:
 
     def __init__(self, result: Result) -> None:
         self._result = result
-        # The chains take turns, so a fixed stride could skip some of them altogether.
+        # The chains take turns, so a fixed stride could skip some. The golden ratio has no period.
         size = len(result.samples)
         self._rows = np.flatnonzero(np.arange(size) * GOLDEN_RATIO % 1 < MOST_PAPER_POINTS / size)
         self.points = result.samples[self._rows]
@@ -142,7 +143,7 @@ class PaperRecord:
         return self._result.active.astype(float)
 
     def frames(self, pool: int) -> list[Frame]:
-        # Ever longer strides, because the pool changes fastest in its first steps.
+        # The frames are spaced geometrically, because the pool changes fastest in its first steps.
         steps = len(self._result.active)
         chosen = np.geomspace(1, steps, MOST_FRAMES).round().astype(int) - 1
         return [self._frame(step) for step in np.unique(chosen).tolist()]
@@ -150,7 +151,7 @@ class PaperRecord:
     def _frame(self, step: int) -> Frame:
         result = self._result
         active, means, matrices = result.active[step], result.means[step], result.covariances[step]
-        # The chains have one global component between them, once they have adapted.
+        # Once the chains have adapted they all have the same global component, so show it once.
         same = (means[0] == means[0, 0]).all() and (matrices[0] == matrices[0, 0]).all()
         shared = [0] if same else np.flatnonzero(active).tolist()
         is_global = np.arange(len(shared) + len(active)) < len(shared)

@@ -1,4 +1,4 @@
-"""The pool at the end of warm-up, and on its way there."""
+"""Plot a pool at the end of warm-up, and animate how it got there."""
 
 from typing import Any
 
@@ -19,9 +19,10 @@ def plot_pool(
 ) -> Any:
     """Plot the draws with the outlines that hold 90% of each of the proposal's components.
 
-    Marks show the members' means: at the start, at the end, and for those that are switched off.
-    A member with less than a tenth of the largest one's share has a faint outline. Dotted
-    outlines, labelled "fringe", are the defensive components, which guard the tails.
+    Marks show the means of the members, which are the pool's adapted proposals: at the start, at
+    the end, and for those that are switched off. A member with less than a tenth of the largest
+    mixture weight has a faint outline. Dotted outlines, labelled "fringe", are the defensive
+    components, which guard the tails.
 
     Outlines are mapped to each variable's own scale, which bends them. Where a transform does not
     act on each coordinate alone, the axis shows the transformed coordinate and its label says so.
@@ -34,11 +35,11 @@ def plot_pool(
         A coordinate's label, such as ``"sigma"`` or ``"effect[north]"``, or its position. By
         default the first two. A model with one coordinate gets intervals in place of ellipses.
     pool : int, optional
-        Show this pool as its warm-up left it. By default it is what made the kept draws (the
-        merged pool of `sample`, or the pools of all the chains of ``pm.sample``), with the initial
-        and the switched-off means of all the pools. Only that shows the defensive components, and
-        only that has outlines in more than 32 dimensions. A result of ``pm.sample`` has none where
-        its draws are too few to carry them.
+        Show this pool as its warm-up left it. The default shows the proposal that made the kept
+        draws (the merged pool of `sample`, or the pools of all the chains of ``pm.sample``), with
+        the initial and the switched-off means of all the pools. Only the default shows defensive
+        components, or outlines in more than 32 dimensions. A result of ``pm.sample`` stores the
+        outlines in its draws' statistics, so it has none if the draws are too few.
     ax : matplotlib.axes.Axes, optional
         By default a new figure.
 
@@ -94,20 +95,20 @@ def animate_pool(
     """
     record = read_record(result)
     scene, frames = Scene(record, x, y), record.frames(check_pool(record, pool))
-    films = [scene.layers(f.components) | {DRAWS: scene.draws[: f.points]} for f in frames]
-    views = scene.zoom(films)
+    frame_layers = [scene.layers(f.components) | {DRAWS: scene.draws[: f.points]} for f in frames]
+    views = scene.zoom(frame_layers)
 
     ax = one_axes(ax)
     from pymc_paim._reports.plots.player import Player  # imports Matplotlib
 
     lines = scene.start(ax)
-    seen = [show(ax, lines, layers, view) for layers, view in zip(films, views, strict=True)]
+    seen = [show(ax, lines, layers, view) for layers, view in zip(frame_layers, views, strict=True)]
     add_legend(ax, lines, [name for names in seen for name in names])
     backing = {"facecolor": ax.get_facecolor(), "edgecolor": "none", "alpha": 0.8}
     caption = ax.text(0.02, 0.98, "", transform=ax.transAxes, va="top", bbox=backing, zorder=5)
 
     def draw(index: int) -> None:
-        show(ax, lines, films[index], views[index])
+        show(ax, lines, frame_layers[index], views[index])
         caption.set_text(frames[index].caption)
 
     return Player(ax.figure.figure, draw, len(frames))

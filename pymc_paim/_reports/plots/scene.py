@@ -22,14 +22,16 @@ MINOR = "local, small share"
 GLOBAL = f"global, {MASS:.0%}"
 DEFENSIVE = f"fringe, {MASS:.0%}"
 
-# Members with less than this part of the largest share are drawn faintly: they propose seldom.
+# Members under this fraction of the largest mixture weight seldom propose, so they are drawn faint.
 MINOR_SHARE = 0.1
 # The view is widened by this part on each side, so that no mark is cut by the frame.
 MARGIN = 0.04
-# Beyond this many, outlines get thinner, or they would bury the draws.
+# Beyond this many outlines the lines get thinner, or they would hide the draws.
 CROWD = 20
-# How far an animation follows outlines along an exponential axis, in spans of the draws and means.
+# On an exponential axis an animation's view grows by at most this many spans of draws and means.
 EXPONENTIAL_REACH = 10
+# An error message suggests at most this many coordinates, to stay readable.
+MOST_SUGGESTIONS = 12
 
 Layers = dict[str, np.ndarray]  # from a label in the legend to (n, 2) places in the plot
 
@@ -72,15 +74,16 @@ class Scene:
         }
 
     def _curve(self, outline: np.ndarray, height: np.ndarray) -> np.ndarray:
-        """Its places, and then a gap, which lets one line hold all the curves."""
+        """An outline in plot coordinates, ending in NaN so that one line can hold many curves."""
         outline = np.pad(outline, [(0, 1), (0, 0)], constant_values=np.nan)
         columns = [c.show_curves(outline[:, i]) for i, c in enumerate(self._coordinates)]
         return _places(columns, height)
 
     def view(self, layers: Layers) -> np.ndarray:
-        """The corners ``(2, 2)`` of a box round the draws, and round what is near them.
+        """The corners ``(2, 2)`` of a box around the draws, and the outlines and marks near them.
 
-        A heavy-tailed outline or a start in a wide prior could shrink the draws to a dot.
+        Distant ones are left out, because a heavy-tailed outline or a start in a wide prior could
+        shrink the draws to a dot.
         """
         low, high = box([self.draws, layers[FINAL]])
         for names, reach in ([LOCAL], 0.5), ([INITIAL, OFF], 0.25), ([GLOBAL], 0.25):
@@ -92,14 +95,14 @@ class Scene:
                 low, high = box([np.array([low, high]), places[near]])
         return np.array([low, high])
 
-    def zoom(self, films: list[Layers]) -> list[np.ndarray]:
+    def zoom(self, frame_layers: list[Layers]) -> list[np.ndarray]:
         """A view for each frame. Each holds all the later ones, so the picture only zooms in."""
-        views = [self.view(films[-1])]
-        low, high = box([views[0], *(layers[FINAL] for layers in films)])
+        views = [self.view(frame_layers[-1])]
+        low, high = box([views[0], *(layers[FINAL] for layers in frame_layers)])
         # A wide outline of a logarithm can reach 1e30, which would leave nothing else to see.
         limited = [coordinate.exponential for coordinate in self._coordinates]
         room = np.where([*limited, False][:2], EXPONENTIAL_REACH * (high - low), np.inf)
-        for layers in films[-2::-1]:
+        for layers in frame_layers[-2::-1]:
             wanted = box([views[0], layers[FINAL], layers[LOCAL]])
             views.insert(0, wanted.clip(low - room, high + room))
         return views
@@ -181,7 +184,8 @@ def _find(labels: list[str], key: Any) -> int:
     if key in labels:
         return labels.index(key)
     options = [label for label in labels if label.startswith(key.split("[")[0] + "[")] or labels
-    listed = ", ".join(map(repr, options[:12])) + ", ..." * (len(options) > 12)
+    listed = ", ".join(map(repr, options[:MOST_SUGGESTIONS]))
+    listed += ", ..." * (len(options) > MOST_SUGGESTIONS)
     raise ValueError(
         f"{key!r} is not a coordinate. Choose one element of a free variable, such as {listed}."
     )

@@ -13,15 +13,19 @@ from pymc_paim.paper import Result
 
 # A legend of more pools than this would take over two rows, and is left out.
 MOST_NAMED_POOLS = 8
-# Powers below this would all look like zero on a linear axis.
+# If any inverse temperature is below this, the axis is logarithmic, or it would look like zero.
 SMALL_POWER = 0.01
-# The axis of the log evidence spans at least this range.
+# The axis of the log evidence spans at least this range, so that noise does not look like a gap.
 EVIDENCE_SPAN = 0.4
 # The axis ignores log evidences further than this outside the range of the pools' last estimates.
 EVIDENCE_REACH = 5.0
+# The axis also spans this fraction of the values' size, or rounding could leave it no height.
+EVIDENCE_RESOLUTION = 1e-9
+# Without a record of the pools, the kept draws are summarised at this many doubling lengths.
+SUMMARY_LENGTHS = 5
 
 
-class Course(NamedTuple):
+class WarmupHistory(NamedTuple):
     """One pool's measurements, each of shape ``(n,)``. NaN stands for "not measured"."""
 
     calls: np.ndarray
@@ -33,6 +37,7 @@ class Course(NamedTuple):
 def plot_warmup(result: Any, *, ax: Any = None) -> np.ndarray:
     """Plot each pool's annealing power, acceptance rate and log evidence against its calls.
 
+    The power is the inverse temperature of the likelihood: 0 at the prior and 1 at the posterior.
     In a good run the acceptance rates level off, and all the pools end at the same evidence.
 
     Parameters
@@ -45,40 +50,40 @@ def plot_warmup(result: Any, *, ax: Any = None) -> np.ndarray:
     -------
     ndarray of matplotlib.axes.Axes, shape (3,)
     """
-    courses = _read_courses(result)
+    histories = _read_histories(result)
     axes = _three_axes(ax)
     labels = "power on\nlikelihood", "acceptance", "log evidence"
-    for panel, name, label in zip(axes, Course._fields[1:], labels, strict=True):
-        for index, course in enumerate(courses):
-            values = getattr(course, name)
+    for panel, name, label in zip(axes, WarmupHistory._fields[1:], labels, strict=True):
+        for index, history in enumerate(histories):
+            values = getattr(history, name)
             known = np.isfinite(values)
             style = {"color": f"C{index}", "label": f"pool {index}", "markersize": 3, "lw": 1.2}
-            panel.plot(course.calls[known], values[known], marker="o", **style)
+            panel.plot(history.calls[known], values[known], marker="o", **style)
         panel.set_ylabel(label)
         panel.ticklabel_format(axis="y", useOffset=False)
-        panel.set_xlim(0, 1.03 * max(np.nanmax(course.calls) for course in courses))
+        panel.set_xlim(0, 1.03 * max(np.nanmax(history.calls) for history in histories))
         panel.xaxis.set_major_formatter(pyplot().matplotlib.ticker.EngFormatter(sep=""))
         # A caller's panels may stand side by side.
         if ax is not None or panel is axes[-1]:
             panel.set_xlabel("likelihood calls")
-    _scale_powers(axes[0], np.concatenate([course.power for course in courses]))
+    _scale_powers(axes[0], np.concatenate([history.power for history in histories]))
     axes[1].set_ylim(-0.05, 1.05)
-    _scale_evidence(axes[2], courses)
-    if 1 < len(courses) <= MOST_NAMED_POOLS:
-        place_legend(axes[2], list(axes[2].lines[-len(courses) :]), 4)
+    _scale_evidence(axes[2], histories)
+    if 1 < len(histories) <= MOST_NAMED_POOLS:
+        place_legend(axes[2], list(axes[2].lines[-len(histories) :]), 4)
     return axes
 
 
-def _scale_evidence(panel: Any, courses: list[Course]) -> None:
-    """Keep noise from looking like disagreement, and a poor first estimate from hiding one."""
-    known = [course.log_evidence[np.isfinite(course.log_evidence)] for course in courses]
+def _scale_evidence(panel: Any, histories: list[WarmupHistory]) -> None:
+    """Set limits in which noise looks small, and a poor first estimate hides no disagreement."""
+    known = [history.log_evidence[np.isfinite(history.log_evidence)] for history in histories]
     if not (lasts := [values[-1] for values in known if len(values)]):
         return
     values = np.concatenate(known)
     low, high = min(lasts) - EVIDENCE_REACH, max(lasts) + EVIDENCE_REACH
     values = values[(low <= values) & (values <= high)]
     middle, half = (values.min() + values.max()) / 2, max(np.ptp(values), EVIDENCE_SPAN) / 2
-    half = max(half, 1e-9 * abs(middle))  # or rounding would leave the axis no height
+    half = max(half, EVIDENCE_RESOLUTION * abs(middle))
     panel.set_ylim(middle - 1.1 * half, middle + 1.1 * half)
 
 
@@ -109,7 +114,7 @@ def _three_axes(ax: Any) -> np.ndarray:
     return axes
 
 
-def _read_courses(result: Any) -> list[Course]:
+def _read_histories(result: Any) -> list[WarmupHistory]:
     if isinstance(result, Result):
         raise ValueError(
             "paper.run has no warm-up apart from its samples: see plot_activity and animate_pool, "
@@ -123,35 +128,36 @@ def _read_courses(result: Any) -> list[Course]:
             raise
         return _read_tuning(read_statistics(result)[0], tuning)
     tables = [
-        [record.rounds(pool, name) for name in Course._fields] for pool in range(record.pools)
+        [record.rounds(pool, name) for name in WarmupHistory._fields]
+        for pool in range(record.pools)
     ]
-    return [Course(*rows) for rows in tables]
+    return [WarmupHistory(*rows) for rows in tables]
 
 
-def _read_tuning(kept: dict[str, np.ndarray], tuning: xr.Dataset) -> list[Course]:
-    """For a result without a record of its pools: the rounds, then the frozen pool's weights."""
+def _read_tuning(kept: dict[str, np.ndarray], tuning: xr.Dataset) -> list[WarmupHistory]:
+    """Rebuild the warm-ups from tuning and kept draws, for a result without a record of pools."""
     if not kept["whole_model"].all():
         raise ValueError(
             "PAIM sampled only some of the variables, so its target kept changing, and the result "
             "has no record of its pools."
         )
-    courses = []
+    histories = []
     for chain, log_weights in enumerate(kept["log_weight"]):
         own = tuning.isel(chain=chain)
-        # A tuning draw without a weight was a round, and a rate of zero was not measured.
+        # A tuning draw without a weight is a warm-up round. A rate of zero means "not measured".
         rounds = np.isnan(own["log_weight"].values)
         rates = own["acceptance_rate"].values[rounds]
-        # Doubling the draws each time keeps the marks apart, and leaves out the noisiest.
-        counts = np.unique(np.maximum(len(log_weights) // 2 ** np.arange(5), 1))
+        # Doubling the number of draws keeps the marks apart, and skips the noisy first estimates.
+        counts = np.unique(np.maximum(len(log_weights) // 2 ** np.arange(SUMMARY_LENGTHS), 1))
         evidence = np.logaddexp.accumulate(log_weights)[counts - 1] - np.log(counts)
         accepted = kept["independent_acceptance"][chain].cumsum()[counts - 1] / counts
         calls = np.append(own["logp_calls"].values[rounds], kept["logp_calls"][chain, counts - 1])
-        courses.append(
-            Course(
+        histories.append(
+            WarmupHistory(
                 calls,
                 power=np.full(len(calls), np.nan),
                 acceptance=np.append(np.where(rates > 0, rates, np.nan), accepted),
                 log_evidence=np.append(np.full(len(rates), np.nan), evidence),
             )
         )
-    return courses
+    return histories
