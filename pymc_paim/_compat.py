@@ -11,7 +11,7 @@ import xarray as xr
 
 _PYMC = tuple(int(part) for part in version("pymc").split(".")[:2])
 HAS_DATA_TREE = _PYMC >= (6, 0)
-# Found wrong by integration in PyMC 5.28, and right in 6.5.
+# Numerical integration shows that the LKJ density is unnormalised in PyMC 5.28, and right in 6.5.
 LKJ_IS_NORMALISED = _PYMC >= (6, 5)
 
 
@@ -23,7 +23,7 @@ class Lengths(NamedTuple):
 
 
 class ChainStart:
-    """Gives a step method both lines' ways to start a chain."""
+    """A mixin that lets both PyMC 5 and PyMC 6 start a step method's chain."""
 
     def _start_chain(self, rng: Any, lengths: Lengths | None) -> None:
         raise NotImplementedError
@@ -45,7 +45,7 @@ def _lengths_of_caller() -> Lengths | None:
             names = frame.f_locals
             if frame.f_code.co_name == "_start_loop":
                 return Lengths(int(names["self"]._tune), int(names["self"]._draws))
-            # From Python 3.13 this is no dictionary, and its keys are no set.
+            # From Python 3.13 ``f_locals`` is a proxy, whose keys do not support set operations.
             if "tune" in names and "draws" in names:
                 tune = int(names["tune"] or 0)
                 return Lengths(tune, int(names["draws"]) - tune)
@@ -53,10 +53,10 @@ def _lengths_of_caller() -> Lengths | None:
 
 
 class FittedColumns(list[Any]):
-    """A step's columns in the progress bar, which give those beside them the width that they need.
+    """A step's progress bar columns, which make every column as wide as its content needs.
 
-    Both lines share a narrow terminal out by fixed ratios, and cut even their own headings. They
-    build their list of columns by ``+=``, which is the only time that a step can reach the others.
+    PyMC 5 and 6 divide a narrow terminal by fixed ratios, which cuts off even their own headings.
+    They build the list of columns with ``+=``, and that is a step's only access to the others.
     """
 
     def __radd__(self, before: list[Any]) -> "FittedColumns":
@@ -112,7 +112,7 @@ def pareto_k(log_weights: np.ndarray) -> float:
     if HAS_DATA_TREE:
         from arviz_stats.base import array_stats
 
-        # This line expects log likelihoods, and changes their sign.
+        # ArviZ 1 expects log likelihoods here, and changes their sign.
         return float(array_stats.psislw(-log_weights, r_eff=1.0)[1])
     import arviz
 

@@ -1,4 +1,4 @@
-"""`sample`: the direct front end, followed by the diagnostics."""
+"""`sample`, which checks its arguments, runs the engine without ``pm.sample``, and diagnoses."""
 
 import inspect
 import math
@@ -21,7 +21,7 @@ from pymc_paim._workers.opening import check_executor
 
 SETTINGS = ("pool_size", "adaptation", "transitions")
 OPTIONS = (*SETTINGS, "gradients", "on_error", "compile_kwargs")
-# The least that a pool can be warmed up with, and a draw made.
+# With fewer calls for each chain, a pool cannot be warmed up and a draw made.
 FEWEST_CALLS_A_CHAIN = 50
 
 
@@ -45,14 +45,15 @@ def sample(
 ) -> Any:
     """Sample all of a model's variables with PAIM, without ``pm.sample``'s cost for each draw.
 
-    The pools warm up independently and then merge, so that a mode found by one serves every chain.
+    Each chain's warm-up fits a pool, which is a mixture of proposals. The pools warm up
+    independently and then merge, so that a mode found by one serves every chain.
 
     Parameters
     ----------
     draws : int, optional
-        Kept draws in each chain. By default 1,000. Under ``max_calls`` that is fewer if the calls
-        run out, and more if calls are left and a check fails that more draws can cure. With
-        ``target_ess``, the fewest to keep.
+        Kept draws in each chain. By default 1,000. Under ``max_calls`` the default shrinks if the
+        calls run out, and grows if calls are left and a check fails that more draws can cure. With
+        ``target_ess``, it is the smallest number to keep.
     chains : int
         Each has a pool of its own, unless they share one: see ``share_pool``.
     cores : int, optional
@@ -135,7 +136,7 @@ def sample(
     check_gradients(setup, settings)
     # A lower target asks for a rough answer, which the checks would not pass anyway.
     goes_on = (target_ess or 0) >= SMALLEST_ESS
-    # With only a cap to go by, the run uses as much of it as it needs.
+    # If only ``max_calls`` is given, the run may use as much of it as the checks need.
     goes_on |= max_calls is not None and draws is None and target_ess is None
     needs_more = needs_more_draws if goes_on else None
     with interrupts.delivered():

@@ -22,6 +22,11 @@ from pymc_paim._wording import count_of
 
 __all__ = ["Result", "run"]
 
+# A covariance may be asymmetric by this much, in units of correlation, to allow for rounding.
+SYMMETRY_TOLERANCE = 1e-6
+# A Cholesky pivot under this fraction of its standard deviation is only rounding error.
+SMALLEST_PIVOT = 1e-7
+
 
 class Result:
     """What `run` returns: ``L`` samples from ``N`` chains in ``d`` dimensions.
@@ -300,12 +305,13 @@ def _initial_factors(initial_cov: ArrayLike, size: int, d: int) -> np.ndarray:
     hint = " For a variance v in every coordinate, pass v * np.eye(d)." * (matrices.ndim < 2)
     matrices = np.broadcast_to(matrices, (*matrices.shape[:-2], d, d))
     spreads = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)))
-    if (abs(matrices - matrices.mT) > 1e-6 * spreads[..., None] * spreads[..., None, :]).any():
+    asymmetry = abs(matrices - matrices.mT)
+    if (asymmetry > SYMMETRY_TOLERANCE * spreads[..., None] * spreads[..., None, :]).any():
         raise ValueError(f"initial_cov must be symmetric and positive definite.{hint}")
     # A constant matrix is singular, but rounding can let it through the factorisation.
     try:
         factors = np.linalg.cholesky(matrices)
-        if (np.diagonal(factors, axis1=-2, axis2=-1) > 1e-7 * spreads).all():
+        if (np.diagonal(factors, axis1=-2, axis2=-1) > SMALLEST_PIVOT * spreads).all():
             return factors
     except np.linalg.LinAlgError:
         pass

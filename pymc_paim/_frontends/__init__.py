@@ -1,1 +1,1 @@
-"""The step method and ``sample``: two thin ways to drive one engine."""
+"""The step method and ``sample``, which both drive the same engine."""

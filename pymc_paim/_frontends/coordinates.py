@@ -1,4 +1,4 @@
-"""What a result must say about each coordinate, so that it can be shown without the model."""
+"""Describe each coordinate of the transformed space, so that plots do not need the model."""
 
 from itertools import product
 from typing import Any
@@ -59,7 +59,7 @@ def _labels(model: Any, name: str, shape: tuple[int, ...]) -> list[str]:
 
 
 def _mapping(model: Any, rv: Any, transform: Any, shape: tuple[int, ...]) -> tuple[str, Any, Any]:
-    """How to get from a variable's coordinates to its values, and the flat bounds that it takes."""
+    """Name the map from a variable's coordinates to its values, and give its flattened bounds."""
     if transform is None:
         return "integer" if is_integer(rv) else "identity", -np.inf, np.inf
     name = transform_name(model, rv)
@@ -87,7 +87,7 @@ def _fixed_bounds(
         return None
     try:
         lower, upper = (np.broadcast_to(_evaluate(graph), shape).ravel() for graph in graphs)
-    except Exception:  # an operation with no Python form must not cost the user a finished run
+    except Exception:  # an Op without a Python implementation must not lose a finished run
         return None
     return lower, upper
 

@@ -30,7 +30,7 @@ HINTS = {
 
 
 def hint_for(name: str, known: Sequence[str]) -> str:
-    """A sentence on an argument that is not among the known ones, or nothing."""
+    """Advice on an argument that is not among the ``known`` ones, or an empty string."""
     if name in HINTS:
         return HINTS[name]
     if name in inspect.signature(pm.sample).parameters:

@@ -1,5 +1,8 @@
 """The ``pool`` group of a result: the final proposal, and each pool's warm-up.
 
+A *pool* is the set of adapted proposals, its *members*, that make up the proposal mixture. A
+*state* is one component in one round of warm-up. A component is *bent* if it has a transport map.
+
 Users keep results in files, so this is a stored format, which docs/plots.md defines. Variables may
 be added. Any other change needs a new version, and the reports must go on reading the old ones.
 """
@@ -21,7 +24,7 @@ from pymc_paim._storage.schema import to_stored
 from pymc_paim._target.target import Target
 
 FORMAT_VERSION = 1
-# The numbers that the past states of the components may take up: a megabyte.
+# The past states of the components hold at most this many numbers, which is a megabyte.
 MOST_STATE_NUMBERS = 125_000
 # At least this many draws are kept for scatter plots, if the run has that many.
 FEWEST_POINTS = 500
@@ -29,8 +32,12 @@ FEWEST_POINTS = 500
 MOST_POINTS = 2000
 # Within those bounds the kept draws hold this many numbers, so more dimensions mean fewer draws.
 POINT_NUMBERS = 20_000
-# Above this dimension the quantiles of the prior would crowd out the rest, and are not kept.
-MOST_DESCRIBED = 50
+# Above this dimension the prior's quantiles are not stored, as they would take too much room.
+MOST_QUANTILE_DIMENSIONS = 50
+# Matrices are symmetric and many states repeat, so a number compresses to about this many bytes.
+PACKED_BYTES_PER_NUMBER = 3
+# That is only an estimate, so the states' allowance is divided by each of these until a group fits.
+SHRINK_FACTORS = (1, 2, 6)
 
 MATRIX = ("coordinate", "other_coordinate")
 
@@ -38,10 +45,10 @@ MATRIX = ("coordinate", "other_coordinate")
 def pool_group(
     run: Run, target: Target, points: np.ndarray, state_numbers: int = MOST_STATE_NUMBERS
 ) -> xr.Dataset:
-    """Everything is in the transformed space. ``points`` are the draws, ``(chains, draws, d)``."""
+    """Build the group in the transformed space, from draws of shape ``(chains, draws, d)``."""
     pool, d = run.chains[0].pool, points.shape[-1]
     final, flat = pool.proposal, points.reshape(-1, d)
-    kept = _spread(len(flat), int(np.clip(POINT_NUMBERS // d, FEWEST_POINTS, MOST_POINTS)))
+    kept = _evenly_spaced(len(flat), int(np.clip(POINT_NUMBERS // d, FEWEST_POINTS, MOST_POINTS)))
     evidences, errors = zip(*map(_evidence, run.outcomes), strict=True)
     histories = [warmup.history for warmup in run.warmups]
     described = describe_coordinates(target)
@@ -49,7 +56,7 @@ def pool_group(
     labels = described.pop("label")
     bent: dict[bytes, Shape] = {}
     variables = {
-        **_positions("component", final.shapes, bent),
+        **_index_bent_shapes("component", final.shapes, bent),
         **{name: ("coordinate", values) for name, values in described.items()},
         "points": (("point", "coordinate"), flat[kept]),
         "is_global": ("component", np.arange(len(final)) >= pool.active.sum()),
@@ -62,7 +69,7 @@ def pool_group(
         **_rounds(histories),
         **_states(histories, d, state_numbers, bent),
     }
-    if target.is_whole and d <= MOST_DESCRIBED:
+    if target.is_whole and d <= MOST_QUANTILE_DIMENSIONS:
         variables["prior_quantiles"] = (("coordinate", "level"), target.prior_quantiles())
     if bent:
         variables["bent_record"] = ("byte", np.frombuffer(_encode(list(bent.values())), np.int8))
@@ -70,26 +77,25 @@ def pool_group(
 
 
 def shrinking_groups(run: Run, target: Target, room: int) -> Iterator[xr.Dataset]:
-    """Ever smaller groups without points, for a caller that has only ``room`` bytes for one."""
+    """Yield smaller and smaller groups without draws, for a caller with only ``room`` bytes."""
     no_points = np.empty((1, 0, target.layout.size))
-    # Matrices are symmetric and many states repeat, so a packed number may take under three bytes.
-    most = min(room // 3, MOST_STATE_NUMBERS)
-    # To pack a matrix that has more numbers than there are bytes would only waste time.
+    most = min(room // PACKED_BYTES_PER_NUMBER, MOST_STATE_NUMBERS)
+    # A matrix with more numbers than there are bytes cannot fit, so it is not worth compressing.
     if target.layout.size**2 <= room:
-        for numbers in most, most // 2, most // 6, 0:
+        for numbers in [*(most // factor for factor in SHRINK_FACTORS), 0]:
             yield pool_group(run, target, no_points, numbers)
     group = pool_group(run, target, no_points, 0)
     yield group.drop_vars(["scale_matrix", "component_bent", "bent_record"], errors="ignore")
 
 
 def _evidence(outcome: Outcome) -> tuple[float, float]:
-    """A warm-up's estimate and its standard error. A pool that needs local moves has none."""
+    """A warm-up's log evidence and its standard error, or NaN if the pool needs local moves."""
     quality = Quality.of(outcome.batches[-1].log_weights)
     return (np.nan, np.nan) if outcome.local else (quality.log_evidence, quality.standard_error)
 
 
 def _rounds(histories: list[list[Snapshot]]) -> dict[str, Any]:
-    """What is kept of every round, padded with NaN."""
+    """The statistics and mixture weights of every warm-up round, padded with NaN."""
     names = "calls", "power", "acceptance", "log_evidence"
     shape = len(histories), max(map(len, histories))
     members = max(len(shot.shares) - 1 for history in histories for shot in history)
@@ -107,7 +113,10 @@ def _rounds(histories: list[list[Snapshot]]) -> dict[str, Any]:
 def _states(
     histories: list[list[Snapshot]], d: int, most: int, bent: dict[bytes, Shape]
 ) -> dict[str, Any]:
-    """A row for each component in each of as many rounds as fit, the first and last among them."""
+    """The components of as many evenly spaced rounds as fit in ``most`` numbers, one row each.
+
+    The first and the last round are always included.
+    """
     matrices = histories[0][0].scale_matrices is not None
     ends = sum(len(history[end].shares) for history in histories for end in (0, -1))
     matrices &= ends * (d * d + d + 4) <= most
@@ -121,7 +130,7 @@ def _states(
         chosen = [
             (warmup, index, history[index])
             for warmup, history in enumerate(histories)
-            for index in _spread(len(history), count)
+            for index in _evenly_spaced(len(history), count)
         ]
         if sum(numbers[shot] for _, _, shot in chosen) <= most:
             break
@@ -141,18 +150,21 @@ def _states(
     if matrices:
         states["state_scale_matrix"] = (("state", *MATRIX), joined("scale_matrices"))
         shapes = [shape for shot in shots for shape in shot.bent or [None] * len(shot.shares)]
-        states |= _positions("state", shapes, bent)
+        states |= _index_bent_shapes("state", shapes, bent)
     return states
 
 
-def _positions(
+def _index_bent_shapes(
     dimension: str, shapes: Sequence[Shape | None], bent: dict[bytes, Shape]
 ) -> dict[str, Any]:
-    """Add the bent ones among these shapes to ``bent``, and say where each is there, if any are."""
+    """Add the bent shapes to ``bent``, and return each shape's index there, or -1 if it has none.
+
+    The result is empty if no shape is bent.
+    """
     positions = np.full(len(shapes), -1)
     for row, shape in enumerate(shapes):
         if shape is not None and shape.transport is not None:
-            # By content, so that a resumed run, which holds copies, gives the same result.
+            # Shapes are compared by content, because a resumed run holds copies of them.
             bent.setdefault(key := _encode([shape]), shape)
             positions[row] = list(bent).index(key)
     return {f"{dimension}_bent": (dimension, positions)} if (positions >= 0).any() else {}
@@ -162,6 +174,6 @@ def _encode(shapes: Sequence[Shape | None]) -> bytes:
     return Record.of("bent", True, list(map(to_stored, shapes))).encoded
 
 
-def _spread(length: int, most: int) -> np.ndarray:
-    """At most this many evenly spaced positions."""
+def _evenly_spaced(length: int, most: int) -> np.ndarray:
+    """At most ``most`` evenly spaced indices into a sequence of this length."""
     return np.linspace(0, length - 1, min(length, most)).round().astype(int)

@@ -20,10 +20,11 @@ CHUNK_NUMBERS = 250_000
 
 
 class Posterior:
-    """Computes the stored variables, each draw once.
+    """Computes the variables that a result stores, once for each draw.
 
-    It has the target keep what they need of the user's solver, so it must be made before the
-    density is compiled or sent to workers.
+    A *solver* is a user's own Op, such as a `blackbox`. This class makes the target keep the solver
+    outputs that the variables need. That changes the density, so the instance must be made before
+    the density is compiled or sent to workers.
 
     Parameters
     ----------
@@ -66,13 +67,13 @@ class Posterior:
 
     @property
     def reuses_outputs(self) -> bool:
-        """Whether any variable needs what the solver gave, and so has work for `add`."""
+        """Whether any variable needs a solver's outputs. If none does, `add` does nothing."""
         return self._given is not None
 
     def __call__(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """From ``(chains, draws, d)`` points to arrays of shape ``(chains, draws, ...)``.
 
-        Calls must give the start of the same chains, so that no draw is computed twice.
+        Every call must pass a prefix of the same chains, because earlier results are reused.
         """
         length, done, parts = points.shape[1], 0, []
         while self._graphs and done < length:
@@ -87,13 +88,13 @@ class Posterior:
         return {name: values[name] for name in names}
 
     def free(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """The same for the free variables alone, whichever variables were asked for."""
+        """Compute only the free variables, whichever variables were asked for."""
         return Posterior(self._target, [rv.name for rv in self._target.model.free_RVs])(points)
 
     def add(self, start: int, points: np.ndarray) -> dict[str, np.ndarray]:
-        """Take note of ``(chains, n, d)`` new draws, while the solver's outputs are at hand.
+        """Compute the variables for ``(chains, n, d)`` new draws, while solver outputs are cached.
 
-        ``start`` is the index of the first. Returns what `restore` takes, if anything.
+        ``start`` is the index of the first draw. Returns the values to save for `restore`, if any.
         """
         if not self.reuses_outputs:
             return {}
@@ -101,19 +102,23 @@ class Posterior:
             self._blocks[start] = self._compute(points)
         except (Exception, SystemExit):  # it will fail again after the run, and be reported then
             return {}
-        # A chain may stay at its last point for any number of blocks.
+        # A chain may stay at its last point for many blocks, so renew that point's cache entry.
         table, missing = self._target.outputs.recall(points[:, -1])
         self._target.outputs.add(*(np.delete(x, missing, axis=0) for x in (points[:, -1], table)))
         return self._blocks[start] if self.key else {}
 
     def restore(self, key: str, start: int, values: dict[str, np.ndarray]) -> None:
-        """Take back what `add` gave in an earlier run, unless the variables have changed since."""
+        """Reuse values that `add` returned in an earlier run, unless the variables have changed."""
         if key and key == self.key and values.keys() == self._graphs.keys():
             self._blocks[start] = values
             self._shapes = {name: array.shape[2:] for name, array in values.items()}
 
     def _key(self) -> str:
-        """A digest of the variables, or none if they run code that nothing else would check."""
+        """A digest of the variables' graphs, by which `restore` recognises them.
+
+        It is empty if they call user code that the likelihood does not, because a resumed run could
+        not detect a change in that code.
+        """
         if self._given is None:
             return ""
         graphs, given = list(self._graphs.values()), set(self._given.variables)
@@ -121,14 +126,14 @@ class Posterior:
         return "" if calls else graph_digest(graphs, self._target.model.value_vars)
 
     def _compute(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """One bad deterministic must not cost the whole run, so it is left out."""
+        """Compute the variables. One that fails is left out, so that the run is not lost."""
         flat = points.reshape(-1, points.shape[-1])
         # A deterministic can be as slow as the likelihood, so a repeated point is skipped.
         new = np.append(True, (flat[1:] != flat[:-1]).any(axis=1))
         distinct, done = flat[new], 0
         values: dict[str, np.ndarray] = {}
         while self._graphs and done < len(distinct):
-            # The first point shows how large the variables are.
+            # The first chunk is a single point, which shows how large the variables are.
             width = flat.shape[1] + self._function.width if done and self._function else np.inf
             width = max(width, self._target.density.likelihood.width)
             chunk = slice(done, done + 1 + int(CHUNK_NUMBERS / width))
@@ -171,7 +176,7 @@ class Posterior:
         return np.hstack([points, self._outputs(points)]) if self.reuses_outputs else points
 
     def _outputs(self, points: np.ndarray) -> np.ndarray:
-        """The likelihood's rows. Those that are forgotten, as by a resumed run, are made anew."""
+        """The cached solver outputs. Missing ones, as after a resume, are computed again."""
         table, missing = self._target.outputs.recall(points)
         if len(missing):
             again = self._run(self._target.density.likelihood, points[missing])
@@ -187,7 +192,7 @@ class Posterior:
         return function(rows, self._target.fixed, fail)
 
     def _find_failing(self, points: np.ndarray, failure: Exception) -> None:
-        """Go on without the variables that fail, alone, at one of ``(n, d)`` points."""
+        """Evaluate each variable separately where ``points`` failed, and drop those that raise."""
         target, before = self._target, dict(self._graphs)
         point, cause = points[0], failure
         if isinstance(failure, PointError) and failure.cause is not None:
@@ -200,7 +205,7 @@ class Posterior:
             function = target.function(Packing([as_doubles(graph)]), self._given)
             self._run(function, self._rows(point[None]))
 
-        # Compiling each takes long, but the back end may be what cannot compute one.
+        # Python comes first because compiling is slow, but the fault may lie in the back end.
         for evaluate in in_python, compiled:
             for name, graph in before.items():
                 try:
@@ -210,7 +215,7 @@ class Posterior:
                     self._leave_out(name, point, _reason(error))
             if len(self._graphs) < len(before):
                 return
-        # The failure does not repeat, so no deterministic can be cleared of it.
+        # The failure cannot be reproduced, so any of the deterministics may have caused it.
         suspects = [d.name for d in target.model.deterministics if d.name in before]
         if not suspects:
             raise cause

@@ -11,13 +11,14 @@ from pymc_paim._compat import FittedColumns
 from pymc_paim._engine.run.run import Run
 from pymc_paim._wording import count_of
 
+# The bars are redrawn no more often than this, so that drawing does not slow a cheap model.
 SECONDS_BETWEEN_UPDATES = 0.25
 # Beside PyMC's own columns, all of the step's fit in a terminal of this width.
 WIDE_TERMINAL = 105
 
 
 def step_columns() -> list[TextColumn]:
-    """In a narrow terminal the headings are shorter, and the members are left out."""
+    """The step's columns. A narrow terminal gets a shorter heading and no count of members."""
     wide = Console().width >= WIDE_TERMINAL
     texts = {
         "Calls": "{task.fields[paim_calls]}",
@@ -29,7 +30,7 @@ def step_columns() -> list[TextColumn]:
 
 
 def step_fields(calls: int, acceptance: float, members: int) -> dict[str, Any]:
-    """What those columns show. The calls take at most six characters."""
+    """The values for `step_columns`. Large counts of calls are abbreviated to fit."""
     shown = f"{calls:,}" if calls < 10**5 else f"{calls // 1000}k"
     return {"paim_calls": shown, "paim_acceptance": acceptance, "paim_members": members}
 
@@ -54,7 +55,7 @@ class Bars:
         self._sampling = self._progress.add_task("Sampling", start=False, done="", calls="")
 
     def update(self, wanted: int, pending: int, last: bool = False) -> None:
-        """``pending`` counts the calls of batches that are not complete, and so not yet tallied."""
+        """Redraw if it is time to. ``pending`` is the calls so far of unfinished batches."""
         if time.monotonic() < self._due and not last:
             return
         run, progress = self._run, self._progress

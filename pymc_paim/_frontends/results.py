@@ -24,9 +24,10 @@ Value = TypeVar("Value")
 def attempt(
     loss: str, work: Callable[[], Value], messages: list[str], slow: bool = False
 ) -> Value | None:
-    """Do work that must not cost a run its draws. If it fails, say so with what is lost.
+    """Run ``work``. If it fails, add a message that starts with ``loss``, and return None.
 
-    Once the sampling has ended, Ctrl-C stops only work that may be ``slow``.
+    This keeps a failure after sampling from losing the draws. At that stage Ctrl-C interrupts only
+    work that is marked as ``slow``.
     """
     try:
         with interrupts.delivered() if slow else nullcontext():
@@ -65,7 +66,10 @@ def assemble(
 def _posterior(
     points: np.ndarray, target: Target, posterior: Posterior, messages: list[str]
 ) -> xr.Dataset:
-    """As much as can be made of ``(chains, draws, d)`` points. The last resort needs no model."""
+    """The posterior group for ``(chains, draws, d)`` points, with as many variables as possible.
+
+    If the deterministics fail it has the free variables, and failing those the transformed points.
+    """
     values = (
         attempt("The deterministics are left out", partial(posterior, points), messages, slow=True)
         or attempt("The draws are left transformed", partial(posterior.free, points), messages)
@@ -77,7 +81,7 @@ def _posterior(
 def _labelled(
     values: dict[str, Any], per_draw: bool, model: Any, messages: list[str]
 ) -> xr.Dataset:
-    """The arrays with the model's dims and coords, but for those that do not fit them."""
+    """The arrays as a dataset with the model's dims and coords, wherever those fit them."""
     # xarray would take a variable that is named after an axis for the labels of that axis.
     axes = {"chain", "draw"} if per_draw else set()
     axes |= {f"{name}_dim_{axis}" for name in values for axis in range(np.ndim(values[name]))}
@@ -96,7 +100,7 @@ def _labelled(
         dims = {name: dims[name] for name in names if name in dims}
         coords = {axis: coords[axis] for used in dims.values() for axis in used if axis in coords}
         dataset = to_dataset(values, per_draw=per_draw, coords=coords, dims=dims)
-        build_result({"posterior": dataset})  # which has rules of its own for names
+        build_result({"posterior": dataset})  # raises if the container refuses one of the names
         return dataset
 
     if not values:
@@ -112,7 +116,7 @@ def _labelled(
 
 
 def _statistics_group(table: dict[str, np.ndarray]) -> xr.Dataset:
-    """ArviZ would build an index of the draws for each statistic, which outweighs them all."""
+    """Label all statistics like ``lp``, since ArviZ would build a large draw index for each."""
     group = to_dataset({"lp": table["lp"]}, per_draw=True)
     return group.assign({name: (group["lp"].dims, values) for name, values in table.items()})
 

@@ -32,7 +32,7 @@ DTYPES: dict[str, type] = {
 }
 # The statistics that are running totals, and the count of a `Tally` that each follows.
 TOTALS = {"logp_calls": "calls", "failed_calls": "failures", "gradient_calls": "gradients"}
-# The record of the search that a chain's own pool made. Without a search it holds the defaults.
+# These record each pool's search for modes. A pool that made no search reports the defaults.
 SEARCH_DTYPES: dict[str, type] = {
     f"search_{field.name}": {bool: np.bool_, int: np.int32, float: np.float32}[type(field.default)]
     for field in fields(SearchRecord)
@@ -78,7 +78,10 @@ def search_statistics(run: Run, length: int) -> dict[str, np.ndarray]:
 
 
 def idle_statistics(run: Run, target: Target, pending: int) -> dict[str, np.ndarray]:
-    """Of a tuning draw that did not move the chain. ``pending`` calls are not yet in the tally."""
+    """The statistics of a tuning draw that did not move the chain.
+
+    ``pending`` is the number of calls that the run's tally does not include yet.
+    """
     history, tally = run.warmups[0].history, run.tally
     values = {
         "lp": np.nan,

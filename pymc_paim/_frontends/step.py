@@ -36,6 +36,8 @@ SIMULATOR_BESIDE_OTHERS = (
     "A pm.Simulator is sampled exactly only when PAIM takes all the variables: PyMC's other steps "
     "simulate again at the current point, which changes the posterior."
 )
+# The warm-up takes as long as it needs whatever ``tune`` is, so more tuning would only cost calls.
+DEFAULT_TUNE = 100
 
 
 @dataclass(kw_only=True)
@@ -55,7 +57,7 @@ class Output:
     lengths : Lengths or None
         The draws that PyMC will ask for, if it has said so.
     points, stats, position
-        A block of draws made ahead, with a row of values for each, and the next one to hand over.
+        A block of draws made in advance, their statistics, and the index of the next to hand over.
     kept : list of dict
         The statistics of the blocks made since tuning ended, for the chain's own checks.
     checked : int
@@ -83,9 +85,9 @@ class Output:
 
 
 class Statistics(dict[str, Any]):
-    """A draw's statistics, which keep their log density in a compound step.
+    """A draw's statistics, as a dictionary from which ``model_logp`` cannot be popped.
 
-    PyMC removes it from all steps but the last, and then stores zeros in its place.
+    In a compound step PyMC pops it from all steps but the last, and would then store zeros for it.
     """
 
     # For the progress bar: the mean over the kept draws so far, or this draw's during tuning.
@@ -99,8 +101,10 @@ class PAIM(ChainStart, BlockedStep):
     """Parallel Adaptive Independent Metropolis: a step method that needs no gradients.
 
     Each chain fits a pool of proposals during warm-up, which takes as long as it needs whatever
-    ``tune`` is. The kept draws are one Metropolis-Hastings chain that draws on the frozen pool.
-    Where the pool falls short, they come in turn from several walkers that also move locally.
+    ``tune`` is. The kept draws are one Metropolis-Hastings chain that proposes from the frozen
+    pool. Where the pool fits badly, they come in turn from several walkers, which are chains that
+    also make local moves. The method is from Martino, Elvira, Luengo and Louzada, "Parallel
+    Metropolis chains with cooperative adaptation".
 
     Parameters
     ----------
@@ -108,8 +112,8 @@ class PAIM(ChainStart, BlockedStep):
         By default all continuous variables, and the integer ones too if they hold at most 10
         values in all. At most 1,000 dimensions.
     pool_size : int, optional
-        The most members that one warm-up fits: 128 for the default adaptation. Above that, the
-        search for modes grows in proportion.
+        The most members (adapted proposals) that one warm-up fits: 128 for the default adaptation.
+        Above that, the search for modes grows in proportion.
     adaptation : PaperAdaptation, optional
         The rule that fits the pool. The default does not depend on the parameters' units.
     transitions : int, optional
@@ -162,7 +166,7 @@ class PAIM(ChainStart, BlockedStep):
         return (), {}
 
     def __getstate__(self) -> dict[str, Any]:
-        # Nor can a warm-up that is under way. The copy replays it.
+        # A running warm-up is a generator and cannot be pickled, so the copy replays it.
         return vars(self) | {"_stepper": None, "_concern": Concern(), "_progress": self._progress}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -204,7 +208,7 @@ class PAIM(ChainStart, BlockedStep):
         target = self._workers.target
         self._names = {name: name for name in DTYPES | SEARCH_DTYPES} | {"lp": "model_logp"}
         if target.is_whole:
-            self.default_tune_steps = 100  # the pool takes what it needs, so more only costs calls
+            self.default_tune_steps = DEFAULT_TUNE
         else:
             # PyMC renames NUTS's statistic to acceptance_rate, and would overwrite ours with it.
             self._names["acceptance_rate"] = "mean_tree_accept"
@@ -241,11 +245,11 @@ class PAIM(ChainStart, BlockedStep):
                 tally, output.checked = stepped.run.tally, len(output.kept)
                 try:
                     text = new_problems(output.kept, tally, self._workers, output.reported)
-                except Exception as error:  # a check must not cost the chain its draws
+                except Exception as error:  # a failing check must not end the chain
                     text = f"PAIM warning: The chain could not be checked, because of {error!r}."
                 if text:
                     stats["warning"] = SamplerWarning(WarningType.CONVERGENCE, text, "warn")
-            if last:  # PyMC copies a reused step's state for every chain
+            if last:  # free the memory, because PyMC copies a reused step's state for every chain
                 output.kept, output.checked, output.stats, output.position = [], 0, [], 0
         return {**point, **values}, [stats]
 
@@ -290,7 +294,7 @@ class PAIM(ChainStart, BlockedStep):
         output.stats, output.position = list(zip(*columns, repeat(None), strict=False)), 0
 
     def _pack(self, stepper: Stepper) -> PoolRecord:
-        """Move what the warm-up left into the record for the plots."""
+        """Pack the warm-up's history into the record for the plots, and free the original."""
         run, draws = stepper.stepped.run, (self._output.lengths or USUAL_LENGTHS).draws
         record = PoolRecord.of(shrinking_groups(run, self._workers.target, room(draws)), draws)
         run.warmups[0].history, run.outcomes[0].batches = [], []
@@ -322,7 +326,7 @@ class PAIM(ChainStart, BlockedStep):
         def update(stats: Any) -> dict[str, Any]:
             return step_fields(stats["logp_calls"], stats.shown_rate, stats["active_members"])
 
-        # PyMC stores each draw through compiled code of its own. It holds this function for as long
-        # as it does so, with or without a bar, and wherever the chains run.
+        # PyMC stores each draw with compiled code, which must be protected from Ctrl-C too. It
+        # keeps this function alive for just that time, with or without a bar, wherever chains run.
         interrupts.protect_while_alive(update)
         return (update,)
