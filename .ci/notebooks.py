@@ -69,8 +69,7 @@ CLAIMS = {
     ],
     "6_planets_of_k2_24": [
         "all(map(pymc_paim.diagnose, [*results.values(), *uniform.values()]))",
-        # A screen adds 0.0015 to the error, beyond the reported one.
-        "all(abs(estimate - exact) < 4.5 * np.hypot(error, 0.0015)"
+        "all(abs(estimate - exact) < 4.5 * error"
         " for estimate, error, exact in [*evidence.values, *uniform_evidence.values])",
         "(abs(means['mean'] - means['quadrature']) < 4.5 * means['mcse_mean']).all()",
         "900 < np.exp(evidence['estimate'].diff()[2]) < 1100",

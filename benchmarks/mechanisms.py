@@ -117,7 +117,6 @@ MECHANISMS = {
     "hub_maps": Mechanism("adaptation.fit.maps:starts.steered"),
     "neck": Mechanism("adaptation.fit.members:neck_of"),
     "fence": Mechanism("adaptation.fit.drafts:_bulk"),
-    "screen": Mechanism("adaptation.fit.stages:add_screen", _second),
     "pool_test": Mechanism("adaptation.fit.stages:audit", _second),
     "walker_hops": Mechanism("adaptation.local.descent:hop", _third),
     "walker_symmetries": Mechanism("adaptation.local.start:find_symmetry"),

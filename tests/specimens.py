@@ -15,7 +15,6 @@ from pymc_paim._proposals.maps.truncated import Bounds, Truncated
 from pymc_paim._proposals.maps.tube import Tube
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.screen import Polynomial, Screen
-from pymc_paim._proposals.screen_fit import normalised
 from pymc_paim._proposals.shapes import Bent, Ellipsoid
 
 CENTRE = np.array([0.3, -0.2, 0.1])
@@ -82,8 +81,9 @@ def shape(name):
 def wrong_screen(mixture):
     """Prefers one side and one radius, for no reason that any target gives."""
     polynomial = Polynomial(np.array([[0, 0, 0, 1], [0, 0, 2, 4]]), np.array([-1.5, 1.0]), 8.0)
-    screen = normalised(np.random.default_rng(0), mixture, Screen([polynomial], 0.5, 0.4))
-    return replace(mixture, screen=screen)
+    screened = replace(mixture, screen=Screen([polynomial], 0.5, 0.4))
+    survival = screened.chances(mixture.draw(np.random.default_rng(0), 400_000)).mean()
+    return replace(mixture, screen=replace(screened.screen, log_survival=float(np.log(survival))))
 
 
 def proposal(name):

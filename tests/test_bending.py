@@ -1,4 +1,4 @@
-"""Whole warm-ups on posteriors that bend, and with a screen."""
+"""Whole warm-ups on posteriors that bend."""
 
 from dataclasses import replace
 
@@ -7,9 +7,8 @@ import pytest
 from helpers import ERRORS, assert_mean, assert_moments, quadrature
 from scipy import special, stats
 from specimens import wrong_screen
-from targets import Toy, banana, gaussian_modes
+from targets import Toy, gaussian_modes
 
-from pymc_paim._engine.adaptation.fit import screening
 from pymc_paim._engine.adaptation.fit.maps import MapFitter
 from pymc_paim._engine.adaptation.fit.members import make_pool
 from pymc_paim._engine.kernel.batch import draw_batch
@@ -160,32 +159,16 @@ def test_no_candidate_goes_far_beyond_the_prior():
     assert seen[0] < 10 < seen[1]
 
 
-def test_a_screen_raises_the_acceptance_rate():
-    toy, mean, sd = banana()
-    plain, screened = (toy.warm_up(0, thrifty=thrifty) for thrifty in (False, True))
-    assert plain.outcome.pool.screen is None
-    draws = toy.draw(screened, 4000)
-    assert 1 - acceptance(draws) < 0.8 * (1 - acceptance(toy.draw(plain, 4000)))
-    assert_moments(draws.points[None], mean, sd)
-
-
-@pytest.mark.parametrize("forced", [False, True])
-def test_a_wrong_surrogate_is_dropped_and_would_do_no_harm(forced, monkeypatch):
+def test_a_wrong_screen_in_a_saved_pool_does_no_harm():
     toy = gaussian_modes([1.0], [[1, 2, 3]], [np.diag([0.5, 1, 2])], 10)
-    monkeypatch.setattr(screening, "HIGHEST", 1.0)
-    monkeypatch.setattr(
-        screening, "fit_screen", lambda _, mixture, *rest: wrong_screen(mixture).screen
-    )
     warmup = toy.warm_up(0, thrifty=True)
     pool = warmup.outcome.pool
-    assert pool.screen is None
-    if forced:
-        warmup.outcome.pool = replace(pool, screen=wrong_screen(pool.proposal).screen)
+    warmup.outcome.pool = replace(pool, screen=wrong_screen(pool.proposal).screen)
     draws = toy.draw(warmup, 6000)
-    assert (acceptance(draws) < 0.7) == forced
+    assert acceptance(draws) < 0.7
     assert_moments(draws.points[None], np.array([1, 2, 3]), np.array([0.5, 1, 2]))
     evidence = Quality.of(draws.log_weight)
-    assert abs(evidence.log_evidence) < ERRORS * np.hypot(evidence.standard_error, 1.5e-3 * forced)
+    assert abs(evidence.log_evidence) < ERRORS * np.hypot(evidence.standard_error, 1.5e-3)
 
 
 def test_sixty_skewed_coordinates_are_fitted_closely():

@@ -7,7 +7,6 @@ from helpers import ERRORS, UNCOMPILED, sample_directly
 from pymc.distributions import transforms
 
 from pymc_paim import blackbox, log_evidence
-from pymc_paim._compat import get_group
 from pymc_paim._target.normalisation import is_normalised
 from pymc_paim._target.variables import choose_variables
 
@@ -94,11 +93,10 @@ def test_a_circular_transform_inside_a_chain_is_refused_if_it_repeats(following,
         assert choose_variables(model, None, point) == model.value_vars
 
 
-def test_the_error_of_the_evidence_covers_that_of_a_screen():
+def test_the_small_error_of_a_long_run_covers_the_true_evidence():
     box = blackbox(lambda x: (3 * x - np.exp(x)).sum(axis=1), vectorized=True)
     with pm.Model() as model:
         pm.Potential("likelihood", box(pm.Uniform("x", -10, 10, shape=2)))
     result = sample_directly(model, 50_000, share_pool=True)
     estimate, error = log_evidence(result)
-    assert error >= get_group(result, "sample_stats")["screen_error"].max()
     assert abs(estimate - 2 * np.log(2 / 20)) < ERRORS * error < 0.02

@@ -41,7 +41,7 @@ class Pool:
     bulk : ndarray, shape (2, d), or None
         The box that holds nearly all of the prior. Few candidates go far beyond it and the members.
     screen : Screen or None
-        Thins the candidates of exactly these members and shares.
+        Only a pool that version 0.2 saved has one. It suits exactly these members and shares.
     """
 
     members: Mixture

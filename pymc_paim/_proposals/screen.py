@@ -1,8 +1,8 @@
-"""Thin a mixture's draws by a cheap guess at their importance weights, to save likelihood calls.
+"""Apply the *screen* of a pool that version 0.2 saved, so that its chains go on as they were.
 
-A *screen* lets each draw survive with a probability, its *chance*, that rises with the guess. The
-survivors are still independent, with a density in proportion to the mixture's times the chance. So
-a wrong guess costs calls, and the chain stays exact.
+A screen lets each draw survive with a probability, its *chance*, that rises with a guess at its
+importance weight. The survivors are still independent, with a density in proportion to the
+mixture's times the chance. No warm-up fits a screen now, as it saved under a tenth of the calls.
 """
 
 from dataclasses import dataclass

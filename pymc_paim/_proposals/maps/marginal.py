@@ -26,7 +26,7 @@ BASIS = np.array(
     ]
 )
 # The slope rises no further beyond this many standard deviations. A steeper one would cut off a
-# tail that the other layers fit badly, hiding it from the fit and from the wider trial batches.
+# tail that the other layers fit badly, and so hide it from later fits.
 STEEPENING = 2.0
 # The log slope is clipped to plus or minus this, so that the map stays invertible in floating
 # point.

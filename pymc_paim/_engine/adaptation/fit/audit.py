@@ -96,7 +96,7 @@ def audit(fit: Fit, outcome: Outcome) -> Task[Outcome]:
         has_room = pool.active.sum() < warmup.most_members
         if new is not None and has_room:
             members = enlist(pool.members, new, warmup.most_members)
-            pool = replace(pool, members=members.with_total(pool.members.shares.sum()), screen=None)
+            pool = replace(pool, members=members.with_total(pool.members.shares.sum()))
         if missing < HARMLESS_MASS or done == MOST_TESTS or not has_room:
             settled &= missing < HARMFUL_MASS
             break

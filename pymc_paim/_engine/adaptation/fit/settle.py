@@ -67,8 +67,6 @@ def settle(draft: Draft) -> Task[Outcome]:
     progress = Progress()
     if draft.trial is not None:
         progress = progress.after(draft.trial, draft.particles.states)
-    # A screen's trial is the best use of the last calls.
-    kept = fit.batch // 2 if warmup.thrifty else 0
     fit.map_fitter.arrive()
     while True:
         if len(progress) % ROUNDS_A_CHECK == 0:
@@ -83,7 +81,7 @@ def settle(draft: Draft) -> Task[Outcome]:
             progress.after(quality, particles.states),
         )
 
-        size = int(min(GROWTH * size, max(LARGEST_BATCH, 2 * fit.batch), warmup.calls_left - kept))
+        size = int(min(GROWTH * size, max(LARGEST_BATCH, 2 * fit.batch), warmup.calls_left))
         settled, spent = progress.is_settled(fit.space.noisy), size < fit.batch / 2
         settled &= not (_may_gain_from_maps(draft) and warmup.budget is None)
         settled |= at_noise and len(progress) >= ROUNDS_AT_NOISE

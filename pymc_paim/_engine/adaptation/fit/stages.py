@@ -1,8 +1,4 @@
-"""Run the stages of a fit in order: draft a pool, settle it, and finish it.
-
-A *finishing stage* takes the `Fit` and an `Outcome`, and returns the next outcome. It may ask for
-densities, so it is a task.
-"""
+"""Run the stages of a fit in order: draft a pool, settle it, and test it."""
 
 from dataclasses import replace
 
@@ -16,7 +12,6 @@ from pymc_paim._engine.adaptation.fit.drafts import (
     draft_from_modes,
 )
 from pymc_paim._engine.adaptation.fit.particles import Particles
-from pymc_paim._engine.adaptation.fit.screening import add_screen
 from pymc_paim._engine.adaptation.fit.settle import settle
 from pymc_paim._engine.kernel.outcome import Outcome
 from pymc_paim._engine.kernel.weights import Quality, is_sticky
@@ -61,6 +56,4 @@ def resume_fit(warmup: Warmup, space: Space, pool: Pool) -> Task[Outcome]:
 
 def _complete(draft: Draft) -> Task[Outcome]:
     outcome = yield from settle(draft)
-    for stage in add_screen, audit:
-        outcome = yield from stage(draft.fit, outcome)
-    return outcome
+    return (yield from audit(draft.fit, outcome))
