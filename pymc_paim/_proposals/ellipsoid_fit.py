@@ -103,3 +103,9 @@ def best_dof(weights: np.ndarray, distances: np.ndarray, d: int, limit: float) -
     dofs = np.maximum(limit / np.array([1, 2, 4, 8, 16, 64]), SMALLEST_DOF)
     spread = np.log1p(distances / dofs[:, None]) @ weights / weights.sum()
     return float(dofs[np.argmax(log_constant(dofs, d) - (dofs + d) / 2 * spread)])
+
+
+def tame_outliers(white: np.ndarray) -> np.ndarray:
+    """Pull in whitened ``(n, d)`` points that lie far out, so that none decides a third moment."""
+    squares = (white**2).sum(axis=1, keepdims=True)
+    return white / np.sqrt(1 + squares / largest_dof(white.shape[1]))

@@ -17,6 +17,8 @@ NEGLIGIBLE = -37.0
 
 # A division by zero gives infinity or NaN, as in NumPy, and needs no check inside a loop.
 kernel = compiled(error_model="numpy")
+# The log of a local step's size varies with this standard deviation, as no one size suits all.
+STEP_JITTER = 0.7
 
 
 @kernel
@@ -208,7 +210,7 @@ def draw_nearby(
     for i in range(n):
         chosen[i] = k = pick(by_point[i], rng.random())
         # A random size suits regions that are narrower or wider than the typical one.
-        size = min(1.0, step * math.exp(0.7 * rng.standard_normal()))
+        size = min(1.0, step * math.exp(STEP_JITTER * rng.standard_normal()))
         kept = math.sqrt(1 - size * size)
         for a in range(d):
             moved[i, a] = means[k, a] + kept * (frames[frame_of[k], i, a] - means[k, a])

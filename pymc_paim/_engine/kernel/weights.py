@@ -11,6 +11,8 @@ import numpy as np
 SLOWEST_ESCAPE = 0.05
 # This much posterior mass on sticky points is not worth more work.
 HARMLESS_MASS = 0.002
+# Thinning keeps at least about this many points, however low their ESS.
+FEWEST_THINNED = 1000
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ def thin(rng: np.random.Generator, weights: np.ndarray) -> tuple[np.ndarray, np.
 
     Takes weights that add up to one, and returns the rows kept and their new weights.
     """
-    floor = 0.5 / max(effective_count(weights), 1000)
+    floor = 0.5 / max(effective_count(weights), FEWEST_THINNED)
     rows = np.flatnonzero(floor * rng.random(len(weights)) < weights)
     kept = np.maximum(weights[rows], floor)
     return rows, kept / kept.sum()

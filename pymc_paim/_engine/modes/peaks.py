@@ -32,6 +32,8 @@ SHALLOWEST_VALLEY = 0.05
 BETWEEN = np.array([0.31, 0.57])
 # Hessians use central differences if that takes less than this fraction of the remaining calls.
 BOTH_SIDES_PART = 0.1
+# A point on a peak lies below it by at least this times its squared distance; a Gaussian has 0.5.
+FLANK_SLOPE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +105,9 @@ def lie_on(peaks: list[Peak], points: np.ndarray, heights: np.ndarray) -> np.nda
     tops = np.array([peak.height + peak.noise.margin for peak in peaks])
     # A point well above the peak's own slope belongs to another peak close by. Nearly all of a
     # Gaussian's mass lies within the second bound.
-    return (heights[:, None] < tops + 0.5 - 0.3 * squares) & (squares < 2 * points.shape[1] + 6)
+    return (heights[:, None] < tops + 0.5 - FLANK_SLOPE * squares) & (
+        squares < 2 * points.shape[1] + 6
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,6 +47,10 @@ REASONS = {
     CRASHED: " At the initial point the likelihood crashed its process.",
     TIMED_OUT: " At the initial point the likelihood ran past the timeout.",
 }
+# Half of the cloud is this many times as wide, in case the mass lies far from the initial point.
+WIDER_CLOUD = 8.0
+# The cloud has these few degrees of freedom, for the same reason.
+CLOUD_DOF = 3.0
 
 
 @dataclass(eq=False)
@@ -158,8 +162,8 @@ def _make_cloud(space: Space, start: Evaluated) -> Task[Mixture]:
     axes = np.flatnonzero(space.undrawn).tolist()
     scales = np.diag((yield from together([_find_scale(start, axis) for axis in axes])))
     centre = start.points[0, space.undrawn]
-    wide = Mixture.single(centre, 8 * scales, 3.0).with_total(0.5)
-    return Mixture.join([Mixture.single(centre, scales, 3.0), wide])
+    wide = Mixture.single(centre, WIDER_CLOUD * scales, CLOUD_DOF).with_total(0.5)
+    return Mixture.join([Mixture.single(centre, scales, CLOUD_DOF), wide])
 
 
 def _find_scale(start: Evaluated, axis: int) -> Task[float]:

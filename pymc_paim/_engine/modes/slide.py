@@ -27,6 +27,8 @@ TESTED = 4
 CLEAR_BEND = 0.05
 # This many noise margins are added to `CLEAR_BEND`, so that the previous distance clears the noise.
 CLEAR_MARGINS = 16
+# Between tests a second difference grows 16 times if smooth, 4 at a kink, and far more at a step.
+SMOOTH_GROWTH = 7, 200
 
 
 def _ladder(points: np.ndarray, axis: int, distances: np.ndarray) -> Task[np.ndarray]:
@@ -49,9 +51,9 @@ def find_nonsmooth(
         sides = yield from _ladder(summits.points[jammed], axis, scale[axis] * TESTS)
         bends = np.abs(2 * summits.heights[jammed, None] - sides.sum(axis=0))
         first = np.argmax(bends > CLEAR_BEND + CLEAR_MARGINS * noise.margin, axis=1)
-        # With each distance the second difference grows 16 times if smooth, and 4 times at a kink.
         growth = bends[rows, first] / bends[rows, first - 1]
-        odd = np.isinf(bends[rows, first]) | ((first > 0) & ((growth < 7) | (growth > 200)))
+        is_unlike = (growth < SMOOTH_GROWTH[0]) | (growth > SMOOTH_GROWTH[1])
+        odd = np.isinf(bends[rows, first]) | ((first > 0) & is_unlike)
         nonsmooth[axis] = odd.mean() >= 0.5
     # Once a budget is spent, every point looks like a wall, even one that is known to be possible.
     if nonsmooth.any() and (yield summits.points[jammed[:1]]).log_density[0] == -np.inf:
@@ -80,7 +82,8 @@ def slide_and_climb(top: Summits, terrain: Terrain, integer: np.ndarray) -> Task
             top.heights[going] = heights.max(axis=1)
             near = heights > top.heights[going, None] - 1 - terrain.noise.margin / 2
             reach = (np.abs(moves - best[:, None]) * near).max(axis=1)
-            columns[going, axis, column] = np.maximum(reach / 1.4, distances[0] / 2)
+            # A Gaussian's log density falls by 1 at the root of 2 standard deviations.
+            columns[going, axis, column] = np.maximum(reach / np.sqrt(2), distances[0] / 2)
         going = going[top.heights[going] > before + SMALLEST_GAIN + terrain.noise.margin / 2]
         if not len(going):
             break

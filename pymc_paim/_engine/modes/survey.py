@@ -32,6 +32,8 @@ LEAST_SPREAD = 0.03
 SHORTLIST = 6
 # Odd points are nudged towards at most this many further peaks.
 MOST_CHANCES = 3
+# A nudge that loses height ranks this many spreads higher, as it is telling however slopes vary.
+LOSS_ODDITY = 3.0
 
 
 @dataclass(eq=False)
@@ -90,7 +92,7 @@ class Survey:
         low, usual, high = np.quantile(self.slopes[rows], [0.1, 0.5, 0.9])
         gaps = self.slopes[rows] - usual
         oddity = np.abs(gaps) / (LEAST_SPREAD + np.where(gaps < 0, usual - low, high - usual))
-        oddity[self.slopes[rows] < 0] += 3  # a loss of height is telling, however slopes vary
+        oddity[self.slopes[rows] < 0] += LOSS_ODDITY
         order = np.argsort(-oddity, kind="stable")[:size]
         return rows[order[np.abs(gaps[order]) > ODD]]
 

@@ -32,6 +32,8 @@ MOST_SCALARS = 20
 LONGEST_VECTOR = 32
 # At most this many blocks are assumed to be interleaved in one vector.
 MOST_BLOCKS = 6
+# A symmetry is confirmed at this many random points on a peak's flank.
+FLANK_POINTS = 3
 
 
 def suggest_swaps(names: list[str], partly: bool = True) -> list[np.ndarray]:
@@ -139,7 +141,7 @@ def verify(
     exact &= (images == peak.centre[np.array(orders)]).all(axis=1)[moved]
     if exact.any():
         # Two peaks can be equally high by chance or by design, so compare their flanks too.
-        flank = peak.centre + rng.normal(size=(3, len(peak.centre))) @ peak.factor.T
+        flank = peak.centre + rng.normal(size=(FLANK_POINTS, len(peak.centre))) @ peak.factor.T
         points = np.concatenate([flank, *(flank[:, orders[k]] for k in moved[exact])])
         heights = (yield points).log_density.reshape(-1, len(flank))
         exact[exact] = (

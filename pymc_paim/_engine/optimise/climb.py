@@ -55,6 +55,16 @@ ABYSS = -1e8
 DEEPEST_ABYSS = -1e16
 # However noisy the density, differences span at most this fraction of `Bulk.widths`.
 WIDEST_SPAN = 0.5
+# Far from the top, differences span this fraction of the last step, to stand out from rounding.
+STEP_SPAN = 0.01
+# A forward difference spans this fraction of a central one, as the curvature enters its error.
+ONE_SIDED_SPAN = 0.3
+# A BFGS update with an entry larger than this comes from a poor slope, and is skipped.
+LARGEST_UPDATE = 100.0
+# One trial of a line search multiplies the step by a factor within these bounds.
+STEP_FACTORS = 0.1, 3.0
+# A line search ends when a parabola would change its step by less than this fraction.
+LINE_TOLERANCE = 0.1
 
 
 @dataclass(eq=False)
@@ -200,12 +210,11 @@ def climb(
         endings = np.select([narrowed, arrived, hopeless], [NARROWED, ARRIVED, ABANDONED], JAMMED)
         top.endings[going] = endings
         stay = (endings == JAMMED) & (idle < PATIENCE) & (np.abs(here) < 1e100).all(axis=1)
-        # Far from the top the density is a large number, and short differences drown in rounding.
-        spans = np.maximum(0.01 * np.sqrt(2 * promise) * np.minimum(length, 1), SPAN)[stay]
+        spans = np.maximum(STEP_SPAN * np.sqrt(2 * promise) * np.minimum(length, 1), SPAN)[stay]
         steps, slopes = steps[stay], slope[stay]
         # With unit curvature a forward difference is enough, at half the cost, if checked at times.
         sure = (scaled & ~flat & (step % ONE_SIDED_STEPS > 0) & (noise.sd == 0))[stay]
-        spans[sure] *= 0.3  # an error in the curvature now enters the slope
+        spans[sure] *= ONE_SIDED_SPAN
         going, idle = going[stay], idle[stay]
     top.heights = _expand(top.heights, abyss)
     return top
@@ -275,7 +284,7 @@ def _conjugate(
     others /= np.sqrt(tails[:, None, :-1] * tails[:, None, 1:])
     others -= steps[:, :, None] * (change[:, None, :] @ others) / bend[:, None, None]
     turn = np.concatenate([(steps / np.sqrt(bend)[:, None])[:, :, None], others], axis=2)
-    usable = np.abs(turn).reshape(count, -1).max(axis=1) < 100  # false for NaN too
+    usable = np.abs(turn).reshape(count, -1).max(axis=1) < LARGEST_UPDATE  # false for NaN too
     turn[~usable] = np.eye(directions)
     return bases @ turn, (after[:, None, :] @ turn)[:, 0]
 
@@ -304,11 +313,11 @@ def _line_search(
         top[rows] = np.fmax(top[rows], found)
         promised = slopes[rows] * length
         ratio = promised / (2 * np.maximum(promised - (found - heights[rows]), 1e-300))
-        ratio = np.minimum(np.fmax(ratio, 0.1), 3.0)
+        ratio = np.minimum(np.fmax(ratio, STEP_FACTORS[0]), STEP_FACTORS[1])
         if trial:  # if parabolic steps keep falling short, double the step instead
-            doubling |= (ratio > 1.05) & (length > 1)
-            ratio[doubling & (ratio < 3)] = 2.0
-        again = np.where(better, np.abs(ratio - 1) > 0.1, so_far == 0)
+            doubling |= (ratio > 1 + LINE_TOLERANCE / 2) & (length > 1)
+            ratio[doubling & (ratio < STEP_FACTORS[1])] = 2.0
+        again = np.where(better, np.abs(ratio - 1) > LINE_TOLERANCE, so_far == 0)
         again &= promised > TOLERANCE + terrain.noise.margin / 2
         again &= (so_far < room) | (ratio < 1)
         if trial and again.sum() <= STRAGGLERS * len(points) and so_far[again].all():

@@ -38,6 +38,14 @@ ASIDE = 0.1
 LEAST_RELATIVE_WIDTH = 1e-10
 # A width also counts as at least this, which is far wider than a funnel at the logarithms tried.
 LEAST_WIDTH = np.exp(-FARTHEST_LOG / 3)
+# The error names the coordinates that moved at least this fraction as far as the furthest.
+BLAMED_PART = 0.01
+# The error names at most this many coordinates.
+MOST_NAMED = 5
+# At most this many Newton steps lead back to a ridge's crest.
+NEWTON_STEPS = 3
+# A gain or a curvature under this is too small for a Newton step.
+NEWTON_TOLERANCE = 0.01
 
 
 def check_tails(space: Space, centre: np.ndarray, factor: np.ndarray, height: float) -> Task[None]:
@@ -54,7 +62,7 @@ def check_tails(space: Space, centre: np.ndarray, factor: np.ndarray, height: fl
         height -= max((yield space.starts[:1].copy()).log_density[0], 0)
     if height > HIGHEST:
         moved = np.abs(centre - space.starts[0])
-        culprits = moved >= 1e-3 * moved.max()
+        culprits = moved >= BLAMED_PART * moved.max()
     if not culprits.any():
         culprits = yield from _rising_logs(space, _beside(centre, factor))
     # Only an undrawn coordinate can have a flat prior.
@@ -64,7 +72,7 @@ def check_tails(space: Space, centre: np.ndarray, factor: np.ndarray, height: fl
     if space.undrawn.sum() > 1 and not culprits.any():
         culprits = yield from _endless_ridge(centre, factor)
     if culprits.any():
-        names = [space.names[axis] for axis in np.flatnonzero(culprits)[:5]]
+        names = [space.names[axis] for axis in np.flatnonzero(culprits)[:MOST_NAMED]]
         raise TargetError(
             "The posterior cannot be normalised: its density does not fall off along "
             f"{', '.join(names)}. Give these another prior, or add data that bound them."
@@ -130,21 +138,23 @@ def _endless_ridge(centre: np.ndarray, factor: np.ndarray) -> Task[np.ndarray]:
                     stride, distance = GROWTH * (point - origin), GROWTH * distance
                     highest = max(highest, height)
                 else:
-                    return np.abs(stride / units) > 0.01 * np.abs(stride / units).max()
+                    return np.abs(stride / units) > BLAMED_PART * np.abs(stride / units).max()
     return np.zeros(len(centre), bool)
 
 
 def _find_crest(point: np.ndarray, across: np.ndarray) -> Task[tuple[np.ndarray, float]]:
     """Newton steps from a ``(d,)`` point along ``(d, m)`` directions, and the height reached."""
     height = (yield point[None]).log_density[0]
-    for _ in range(3):
+    for _ in range(NEWTON_STEPS):
         up, down = (yield from probe(point[None], across[None]))[:, 0]
         bend = 2 * height - up - down
-        steps = np.where(np.isfinite(bend) & (bend > 0.01), (up - down) / (2 * bend), 0.0)
+        steps = np.where(
+            np.isfinite(bend) & (bend > NEWTON_TOLERANCE), (up - down) / (2 * bend), 0.0
+        )
         moved = point + across @ steps
         gain = (yield moved[None]).log_density[0] - height
         if gain > 0:
             point, height = moved, height + gain
-        if not gain > 0.01:
+        if not gain > NEWTON_TOLERANCE:
             break
     return point, height

@@ -44,6 +44,8 @@ ROUNDING_PART = 1e-9
 REPEATS = 16
 # Over this fraction of the line, only noise changes the density: no resolvable peak is so narrow.
 HAIR = 1e-7
+# Two levels of noise within this factor call for the same finite differences.
+ALIKE = 3.0
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class Noise:
 
     def is_like(self, other: "Noise") -> bool:
         """Whether the two levels of noise are close enough for the same finite differences."""
-        return max(self.sd, other.sd) <= 3 * min(self.sd, other.sd) + NEGLIGIBLE
+        return max(self.sd, other.sd) <= ALIKE * min(self.sd, other.sd) + NEGLIGIBLE
 
 
 SILENCE = Noise()

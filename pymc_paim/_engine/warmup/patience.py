@@ -51,6 +51,8 @@ POOR = 0.08
 FEWEST_CALLS = 6000
 # Without a gradient, tuning takes this many more calls per dimension.
 FEWEST_CALLS_A_DIMENSION = 400
+# Under a budget, a search is reviewed at this fraction of it at the latest.
+REVIEW_PART = 0.25
 
 
 class PoolFails(Exception):
@@ -72,7 +74,7 @@ class Patience:
         """The calls after which a search is reviewed."""
         calls = SEARCH_CALLS + SEARCH_CALLS_A_PAIR * self.space.dimension**2
         calls *= self.warmup.effort * (THRIFTY_PATIENCE if self.warmup.thrifty else 1)
-        return min(calls, (self.warmup.budget or np.inf) / 4)
+        return min(calls, REVIEW_PART * (self.warmup.budget or np.inf))
 
     def can_move_locally(self) -> bool:
         """Whether local moves could help, and be paid for. Noise would swamp their differences."""

@@ -48,6 +48,8 @@ ALWAYS_TRIED = 8
 TIMES_NOISE = 4.0
 # A parameter must lower the loss by this amount on top of that, or it is pruned.
 LEAST_USEFUL = 1e-4
+# The damping rises by this factor after a failed step, and falls by it after a good one.
+DAMPING_FACTOR = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,10 +113,10 @@ class Trial:
                 better = trial._stepped(step)
                 if (gain := trial.loss - better.loss) > 0:
                     break
-                damping *= 8
+                damping *= DAMPING_FACTOR
                 if damping > MOST_DAMPING or not found.pull @ step > SMALL_GAIN:
                     return trial
-            trial, damping = better, max(damping / 8, LEAST_DAMPING)
+            trial, damping = better, max(damping / DAMPING_FACTOR, LEAST_DAMPING)
             if gain < max(SMALL_GAIN, SMALL_PART * trial.divergence):
                 break
         return trial
@@ -228,7 +230,7 @@ class Trial:
                 damped = curvature + damping * np.diag(np.diagonal(curvature))
                 return cho_solve(cho_factor(damped, overwrite_a=True), right)
             except np.linalg.LinAlgError:
-                damping *= 8
+                damping *= DAMPING_FACTOR
             except ValueError:  # an overflow
                 break
         return np.zeros(right.shape)

@@ -9,6 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
+from pymc_paim._proposals.ellipsoid_fit import tame_outliers
 from pymc_paim._proposals.maps.circular import Circular
 from pymc_paim._proposals.maps.layer import Bijection, Misfit
 from pymc_paim._proposals.maps.linear import DENSE, Linear
@@ -25,7 +26,12 @@ MOST_KNOWN_PARENTS = 4
 CLEARLY = 12.0
 # Fewer draws from the prior do not pin down how a child follows its parents.
 FEWEST_DRAWS = 100
+# A map starts with at most this many hubs, as each adds terms for every other coordinate.
 MOST_HUBS = 2
+# A point with less than this fraction of the mean weight is left out.
+LIGHTEST = 1e-3
+# The directions of bends are found by this many steps of alternating ascent.
+ASCENT_STEPS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +79,7 @@ def hierarchical(examples: Examples, structure: Structure) -> Transport | None:
 
     The parents come from the model's graph or, failing that, are guessed from the points.
     """
-    rows, mixed = np.flatnonzero(examples.weights > 1e-3 / len(examples)), ~structure.binary
+    rows, mixed = np.flatnonzero(examples.weights > LIGHTEST / len(examples)), ~structure.binary
     points, weights = examples.points[rows], examples.weights[rows] / examples.weights[rows].sum()
     misfit, parents = Misfit(weights, weights), structure.parents
     centre, scales = misfit.moments(points.T)
@@ -119,7 +125,7 @@ def steered(examples: Examples) -> Transport | None:
 
     The hubs shift and scale its principal axes, as the length scale of a Gaussian process does.
     """
-    rows = np.flatnonzero(examples.weights > 1e-3 / len(examples))
+    rows = np.flatnonzero(examples.weights > LIGHTEST / len(examples))
     points, weights = examples.points[rows], examples.weights[rows] / examples.weights[rows].sum()
     centre, scales = Misfit(weights, weights).moments(points.T)
     x, d = ((points - centre) / scales).T, len(centre)
@@ -227,9 +233,7 @@ def _inverse_root(factor: np.ndarray) -> np.ndarray:
 def _bend_directions(white: np.ndarray, pulls: np.ndarray) -> np.ndarray:
     """Orthonormal rows, in pairs: the second of each is shifted most by the square of the first."""
     d = white.shape[1]
-    white = white / np.sqrt(
-        1 + (white**2).sum(axis=1, keepdims=True) / (4 * d + 10)
-    )  # tames outliers
+    white = tame_outliers(white)
     white = white[np.isfinite(white).all(axis=1)]
     moments = np.array([(white.T * (pulls * column)) @ white for column in white.T])
     found, rest = [], np.eye(d)
@@ -238,7 +242,7 @@ def _bend_directions(white: np.ndarray, pulls: np.ndarray) -> np.ndarray:
         flat = tensor.reshape(len(rest), -1)
         along = np.linalg.eigh(flat @ flat.T)[1].T
         along = np.concatenate([along, (along + np.roll(along, 1, axis=0)) / np.sqrt(2)])
-        for _ in range(30):  # alternating ascent, from all these starts at once
+        for _ in range(ASCENT_STEPS):  # from all these starts at once
             slices = (along @ flat).reshape(len(along), len(rest), -1)
             across = (slices @ along[:, :, None])[:, :, 0]
             across -= along * (across * along).sum(axis=1, keepdims=True)

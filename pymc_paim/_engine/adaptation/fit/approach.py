@@ -52,6 +52,8 @@ APART = 15.0
 WIDEST_SPAN = 4.0
 # One round narrows such a member to no less than this fraction of its width.
 NARROWEST = 0.2
+# A member is judged too wide only on at least this many of its own candidates.
+FEWEST_OWN = 10
 
 
 def approach(fit: Fit, pool: Pool, findings: Findings, is_only_way: bool) -> Task[Draft | None]:
@@ -147,7 +149,7 @@ def _narrowed(members: Mixture, batch: Batch) -> Mixture:
     log_weights = batch.candidates.log_density - seen.log_density
     typical = seen.distances < d + 2 * np.sqrt(d)
     for k, own in zip(on, (seen.parts > 0.5) & typical, strict=True):
-        if own.sum() >= 10:
+        if own.sum() >= FEWEST_OWN:
             middle, top = np.quantile(log_weights[own], [0.5, 0.95], method="lower")
             if top > -np.inf and (excess := (top - middle) / (WIDEST_SPAN * np.sqrt(d))) > 1:
                 # The log density falls as the width to the 4th power across a bend, else the 2nd.

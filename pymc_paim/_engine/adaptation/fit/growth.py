@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_paim._engine.adaptation.fit.members import enlist, place
 from pymc_paim._engine.kernel.weights import effective_count, normalise
+from pymc_paim._proposals.ellipsoid_fit import tame_outliers
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.mixture_fit import refit
 
@@ -132,10 +133,7 @@ def _side_of_bend(white: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
     A whitened cloud has no longest axis, so this uses the third moments, by power iteration.
     """
-    d = white.shape[1]
-    white = white / np.sqrt(
-        1 + (white**2).sum(axis=1, keepdims=True) / (4 * d + 10)
-    )  # tames outliers
+    white = tame_outliers(white)
     white -= weights @ white
     radii = (white**2).sum(axis=1)
     direction = (weights * (radii - weights @ radii)) @ white

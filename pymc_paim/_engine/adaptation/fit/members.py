@@ -24,6 +24,8 @@ BENT_DEFENSIVE_WIDTH = 0.8
 BENT_DEFENSIVE_DOF = 6.0
 # A member stays on while it is responsible for this fraction of the posterior's mass.
 SMALLEST_SHARE = 2e-4
+# A member that is off must win this many times `SMALLEST_SHARE`, or it would flicker on and off.
+HYSTERESIS = 4.0
 
 
 def make_pool(
@@ -69,11 +71,11 @@ def refit_members(
     Bent members keep their shape unless ``move_bent`` is set: regression fits them better.
     """
     entered = np.ones(len(members), bool)
-    shares = np.maximum(members.probabilities, SMALLEST_SHARE / 4)
+    shares = np.maximum(members.probabilities, SMALLEST_SHARE / HYSTERESIS)
     if not members.shares.all():
         trial = members.with_shares(shares)
         won = trial.assign(points).parts @ weights
-        entered = (members.shares > 0) | (won > 4 * SMALLEST_SHARE)
+        entered = (members.shares > 0) | (won > HYSTERESIS * SMALLEST_SHARE)
     fitted = refit(
         members.with_shares(shares)[entered], points, weights, iterations, independence, move_bent
     )

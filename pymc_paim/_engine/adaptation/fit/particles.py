@@ -24,11 +24,15 @@ KEPT_SWEEPS = 4
 MOST_SWEEPS = 20
 # The particles are still rising if their mean log density gained this many standard errors.
 RISING = 3.0
+# The log of a local step changes by this times the error in its acceptance rate.
+STEP_GAIN = 1.5
+# A local step is at least this long, so that it can grow again.
+SHORTEST_STEP = 1e-6
 
 
-def adjust_step(step: float, acceptance: float, gain: float = 1.5) -> float:
+def adjust_step(step: float, acceptance: float, gain: float = STEP_GAIN) -> float:
     """Move a local step size towards the one with the wanted acceptance rate."""
-    return float(np.clip(step * np.exp(gain * (acceptance - LOCAL_ACCEPTANCE)), 1e-6, 1.0))
+    return float(np.clip(step * np.exp(gain * (acceptance - LOCAL_ACCEPTANCE)), SHORTEST_STEP, 1.0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,6 +28,8 @@ WIDTH = 1.5
 DOF = 5.0
 # At most this many plateaus get a member.
 MOST_PLATEAUS = 6
+# A plateau's member is centred this fraction of the way from the peak to the probe.
+ALONG = 0.75
 
 
 def find_plateaus(space: Space, pool: Pool, scale: np.ndarray) -> Task[Mixture | None]:
@@ -51,5 +53,5 @@ def find_plateaus(space: Space, pool: Pool, scale: np.ndarray) -> Task[Mixture |
     for k in np.flatnonzero(level)[np.argsort(-log_shares[level], kind="stable")][:MOST_PLATEAUS]:
         step = points[k] - peak.centre
         factor = lower_factor(np.column_stack([WIDTH * peak.factor, step / 2]))
-        found.append(Mixture.of(Ellipsoid(peak.centre + 0.75 * step, factor, DOF)))
+        found.append(Mixture.of(Ellipsoid(peak.centre + ALONG * step, factor, DOF)))
     return Mixture.join(found).with_total(SHARE) if found else None

@@ -47,6 +47,8 @@ FLOW_PART = 0.6
 STRETCH_TURNS = 4
 
 Item = TypeVar("Item")
+# This many power iterations find the widest direction well enough.
+POWER_ITERATIONS = 8
 
 
 @dataclass(frozen=True)
@@ -169,7 +171,7 @@ def widest(frame: Frame, points: np.ndarray) -> float:
     white = frame.whiten(points)
     first, second = np.array_split(white - white.mean(axis=0), 2)
     direction = first[np.abs(first).sum(axis=1).argmax()]
-    for _ in range(8):
+    for _ in range(POWER_ITERATIONS):
         direction = first @ direction @ first
         direction /= max(np.linalg.norm(direction), 1e-300)
     along_axes = (points.std(axis=0) / frame.widths).max()

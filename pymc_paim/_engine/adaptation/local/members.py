@@ -30,6 +30,8 @@ WIDE_SHARE = 0.15
 # A hierarchy's members are kept if they are the denser at this fraction of the points. The other
 # members always keep at least this mixture weight.
 LEAST_WON = 0.05
+# Each member needs this many distinct points per dimension.
+POINTS_A_DIMENSION = 4
 
 
 def cover_frames(warmup: Warmup, kernel: Kernel, visited: np.ndarray | None) -> Mixture:
@@ -88,7 +90,7 @@ def _split(rng: np.random.Generator, members: Mixture, visited: np.ndarray, most
     level, grown = members.log_density(validation).mean(), False
     # A member that is fitted to the repeats of one stuck walker shrinks without end.
     distinct = len(np.unique(training, axis=0))
-    while 2 * len(members) <= min(most, distinct / (4 * d)):
+    while 2 * len(members) <= min(most, distinct / (POINTS_A_DIMENSION * d)):
         sample = Sample(training, weights, np.zeros(len(training)), INDEPENDENCE)
         more = grow(rng, members, sample, len(members), 0, most)
         more = refit_members(more, training, weights, ITERATIONS, INDEPENDENCE)

@@ -37,6 +37,8 @@ ENOUGH_WALKERS = 8
 
 # Moves, each as its kind and its argument. See `Kernel.schedule`.
 Sweep = list[tuple[int, int]]
+# The gain falls as this power of the updates' count, within Robbins and Monro's range of 0.5 to 1.
+GAIN_DECAY = 0.7
 
 
 @dataclass(eq=False)
@@ -129,7 +131,12 @@ def tune_step(kernel: Kernel, kind: int, moved: Moved, counts: np.ndarray) -> No
     sizes = np.bincount(slots[known], minlength=len(counts))
     totals = np.bincount(slots[known], errors[known], len(counts))
     counts += sizes / ENOUGH_WALKERS
-    change = FIRST_GAIN * totals / np.maximum(sizes, ENOUGH_WALKERS) / np.maximum(counts, 1) ** 0.7
+    change = (
+        FIRST_GAIN
+        * totals
+        / np.maximum(sizes, ENOUGH_WALKERS)
+        / np.maximum(counts, 1) ** GAIN_DECAY
+    )
     steps = kernel.steps[kind]
     steps *= np.exp(np.clip(change, -LARGEST_CHANGE, LARGEST_CHANGE))
     if kind == kinds.AXIS:  # an integer's steps within its own unit interval all pass
