@@ -16,7 +16,7 @@ import numpy as np
 
 import pymc_paim
 from benchmarks import budgets, inverse
-from benchmarks.cases import BUDGETS, INVERSE, NEEDLES, ORDINARY, SHAPES, TIDY
+from benchmarks.cases import BUDGETS, EXTRA, INVERSE, NEEDLES, ORDINARY, SHAPES, TIDY
 from benchmarks.cases.case import Case
 from benchmarks.mechanisms import MECHANISMS, parse_group
 from benchmarks.report import Job, Result, print_table
@@ -90,6 +90,7 @@ def _cases(job: Job) -> Iterator[tuple[str, str, Callable[[], Case], Call]]:
         "inverse": dict.fromkeys(INVERSE, partial(default, tolerance=inverse.TOLERANCE)),
         "needles": dict.fromkeys(NEEDLES, default),
         "ordinary": dict.fromkeys(ORDINARY, default),
+        "extra": dict.fromkeys(EXTRA, partial(direct, gradients=False, share_pool=True)),
     }
     for suite, calls in suites.items():
         for builder, call in calls.items():

@@ -13,7 +13,7 @@ import pymc_paim
 from benchmarks import samplers
 from benchmarks.cases.case import Case
 from benchmarks.cases.ordinary import radon_model
-from benchmarks.cases.synthetic import gaussian_modes, random_covariances
+from benchmarks.cases.synthetic import gaussian_modes, random_covariances, skewed
 from benchmarks.isolated import COSTS, measure
 from benchmarks.report import Job, print_table
 from benchmarks.scoring import QUIET, calls_of, score
@@ -34,14 +34,6 @@ def correlated(dimension: int) -> Case:
     lags = np.abs(np.subtract.outer(np.arange(dimension), np.arange(dimension)))
     covariance = np.linalg.inv(np.linalg.inv(0.9**lags) + np.eye(dimension) / 100)
     return Case(model, {"x": {"mean": 0.0, "sd": np.sqrt(np.diag(covariance))}})
-
-
-def skewed(dimension: int) -> Case:
-    """Independent Poisson rates with few counts each: far from Gaussian in every coordinate."""
-    counts = np.arange(dimension) % 4
-    with pm.Model() as model:
-        pm.Poisson("y", pm.Gamma("rate", 2, 1, shape=dimension), observed=counts)
-    return Case(model, {"rate": {"mean": (2 + counts) / 2, "sd": np.sqrt(2 + counts) / 2}})
 
 
 def modes(count: int) -> Case:

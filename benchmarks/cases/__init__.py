@@ -79,12 +79,14 @@ BUDGETS = {
     real.lynx_hare: 5000,
     synthetic.scaled_gaussian_30d: 5000,
 }
+# Only the ablation runs these. Each needs a mechanism that the other suites can do without.
+EXTRA = synthetic.weighted_mixture, synthetic.skewed_rates_100d, real.gp_poisson
 
 
 def available(folder: Path | None) -> Cases:
     """Every case by name. Without a folder, those that need data are left out."""
     cases = {}
-    for build in *TIDY, *ORDINARY, *SHAPES, *NEEDLES, *INVERSE, *BUDGETS:
+    for build in *TIDY, *ORDINARY, *SHAPES, *NEEDLES, *INVERSE, *BUDGETS, *EXTRA:
         if not inspect.signature(build).parameters:
             cases[build.__name__] = build
         elif folder:

@@ -1,5 +1,7 @@
 """Synthetic models whose posterior is known, exactly or by quadrature."""
 
+import itertools
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -110,6 +112,31 @@ def label_switching() -> Case:
         code = 4 * (mu[0] < mu[1]) + 2 * (mu[0] < mu[2]) + 1 * (mu[1] < mu[2])
         pm.Deterministic("order", pt.eq(code, np.array([0, 1, 3, 4, 6, 7])).astype("float64"))
     return Case(model, {"order": shares(np.full(6, 1 / 6))})
+
+
+def weighted_mixture() -> Case:
+    """Four components with Dirichlet weights. Their 24 labellings are equally likely, but PyMC's
+    transform of the weights hides that symmetry."""
+    rng = np.random.default_rng(0)
+    y = np.repeat([-6.0, -2.0, 2.0, 6.0], [20, 30, 40, 25]) + rng.normal(0, 0.6, 115)
+    with pm.Model() as model:
+        mu, weights = pm.Normal("mu", 0, 5, shape=4), pm.Dirichlet("weights", np.ones(4))
+        pm.NormalMixture("y", weights, mu, pm.HalfNormal("sigma", 2), observed=y)
+        orders = np.array(list(itertools.permutations(range(4))))
+        pm.Deterministic("order", pt.eq(pt.argsort(mu), orders).all(axis=1).astype("float64"))
+    return Case(model, {"order": shares(np.full(24, 1 / 24))})
+
+
+def skewed(dimension: int) -> Case:
+    """Independent Poisson rates with few counts each: far from Gaussian in every coordinate."""
+    counts = np.arange(dimension) % 4
+    with pm.Model() as model:
+        pm.Poisson("y", pm.Gamma("rate", 2, 1, shape=dimension), observed=counts)
+    return Case(model, {"rate": {"mean": (2 + counts) / 2, "sd": np.sqrt(2 + counts) / 2}})
+
+
+def skewed_rates_100d() -> Case:
+    return skewed(100)
 
 
 def aliased_frequency() -> Case:

@@ -332,7 +332,7 @@ def test_a_script_needs_no_guard_and_leaves_no_orphans(tmp_path):
     script.write_text(
         f"from blackbox import *\nrun(BlackBox(folder={str(tmp_path)!r}, seconds=600), cores=2)"
     )
-    folders = Path(__file__).parent, Path(pymc_paim.__file__).parents[1]
+    folders = *Path(__file__).parents[:2], Path(pymc_paim.__file__).parents[1]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, folders))}
     with subprocess.Popen([sys.executable, script], env=environment) as parent:
         try:

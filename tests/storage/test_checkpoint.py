@@ -171,7 +171,7 @@ for life in range(200):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
 def test_sigkill_in_the_middle_of_saving_loses_nothing(path, expected):
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
     command = [sys.executable, "-c", KILLED, path]
     done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
     assert int(done.stdout) >= 8
@@ -454,7 +454,7 @@ def test_every_class_in_the_engines_state_has_a_stored_name_of_its_own():
 
 
 def test_the_format_page_lists_every_field_of_a_run():
-    page = (Path(__file__).parents[1] / "docs" / "checkpoint-format.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "checkpoint-format.md").read_text()
     for name, kind in schema.RUN_TYPES.items():
         (row,) = re.findall(rf"^\| `{name}` \|(.*)", page, re.MULTILINE)
         if name != "SearchRecord":  # the page of diagnostics has its fields

@@ -2,7 +2,7 @@
 
 Each test tries a hundred or so seeded changes. To fuzz for longer:
 
-    DAMAGE_TRIALS=5000 ./run tests tests/test_damage.py --seed-shift 1
+    DAMAGE_TRIALS=5000 ./run tests tests/storage/test_damage.py --seed-shift 1
 """
 
 import contextlib
