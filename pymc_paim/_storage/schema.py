@@ -82,7 +82,10 @@ def to_stored(value: Any) -> Any:
             return {"type": "float", "text": repr(value)}
         if value is None or isinstance(value, bool | int | float | str | np.ndarray):
             return value
-        raise TypeError(f"{type(value).__name__} is not a type that {__name__} can store.")
+        raise TypeError(
+            f"{type(value).__name__} is not a type that can be stored. Such types are listed in "
+            "_storage/schema.py and, for the parts of a proposal, in _proposals/stored.py."
+        )
 
     return describe(value)
 

@@ -20,6 +20,7 @@ from pymc_paim._proposals.maps.terms import SCALE
 from pymc_paim._proposals.maps.transport import Transport
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.shapes import Bent, Ellipsoid
+from pymc_paim._storage.schema import from_stored, to_stored
 
 proposal = cache(specimens.proposal)
 WIDE = stats.multivariate_t(np.zeros(3), 2 * np.eye(3), df=1)
@@ -153,3 +154,10 @@ def test_a_permuted_shape_has_the_same_density_at_permuted_points(name):
     points = Mixture.of(own).draw(np.random.default_rng(8), 100)
     moved = Mixture.of(own.permuted(order)).log_density(points[:, order])
     np.testing.assert_allclose(moved, Mixture.of(own).log_density(points))
+
+
+@pytest.mark.parametrize("name", PROPOSALS)
+def test_it_comes_back_from_storage_with_the_same_density(name):
+    points = proposal(name).draw(np.random.default_rng(0), 100)
+    loaded = from_stored(to_stored(proposal(name)))
+    np.testing.assert_array_equal(loaded.log_density(points), proposal(name).log_density(points))

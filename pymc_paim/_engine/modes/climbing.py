@@ -27,6 +27,7 @@ def climb_from(search: Search, starts: Evaluated, bases: np.ndarray | None = Non
     if not possible.any():
         return search
     search = replace(search, climbs=search.climbs + int(possible.sum()))
+    search.publish(search)
     bases = _prior_basis(search) if bases is None else bases[possible]
     search, top = yield from _reach_summits(search, starts[possible], bases)
 
@@ -57,6 +58,7 @@ def _reach_summits(
         if is_measured or search.held.all() or calls_left() < search.climb_calls:
             break
         search = replace(search, noise=(yield from _noise_at_highest(search, top)), level=height)
+        search.publish(search)
         if height >= assumed.abyss and search.noise.is_like(assumed.noise):
             break
         top = yield from _restart(search, top, _terrain(search))
@@ -80,9 +82,13 @@ def _restart(search: Search, top: Summits, terrain: Terrain) -> Task[Summits]:
 def _add(search: Search, top: Summits, terrain: Terrain) -> Task[Search]:
     """Finish the climbs along the held axes, and add their summits to the peaks."""
     columns = yield from slide_and_climb(top, terrain, search.space.integer)
-    calls = search.calls_left(LAST_PART)
-    peaks = yield from search.peaks.add(top, columns, search.bulk, calls, terrain.noise)
-    return replace(search, peaks=peaks)
+    calls, known = search.calls_left(LAST_PART), len(search.peaks.visits)
+    peaks = yield from search.peaks.add(top, columns, terrain.noise)
+    if directions := top.bases.shape[2]:
+        search.publish(replace(search, peaks=peaks))
+        peaks = yield from peaks.measured(peaks.found[known:], directions, search.bulk, calls)
+    search.publish(search := replace(search, peaks=peaks))
+    return search
 
 
 def _are_doubtful(search: Search, top: Summits) -> np.ndarray:

@@ -172,32 +172,29 @@ class Peaks:
             joined = joined._with(peak, self.visits[peak])
         return joined
 
-    def add(
-        self, summits: Summits, held: np.ndarray, bulk: Bulk, calls: float, noise: Noise
-    ) -> Task["Peaks"]:
-        """Count visits to known peaks, and measure the new ones that may matter.
+    def add(self, summits: Summits, held: np.ndarray, noise: Noise) -> Task["Peaks"]:
+        """Count visits to known peaks, and add the new ones with their climbers' rough shapes.
 
-        ``held`` ``(c, d, h)`` completes the summits' bases along the axes that they held. The
-        highest peaks are measured first, as far as ``calls`` go.
+        ``held`` ``(c, d, h)`` completes the summits' bases along the axes that they held.
         """
-        peaks, known = self, len(self.visits)
+        peaks = self
         for i in np.argsort(-summits.heights, kind="stable"):
             columns, ending = np.hstack([summits.bases[i], held[i]]), int(summits.endings[i])
             peak = Peak(summits.points[i], float(summits.heights[i]), columns, ending, noise=noise)
             peaks = peaks._with(peak, visits=1)
-        peaks = yield from peaks._join_twins(peaks.found[known:])
-        if not (directions := summits.bases.shape[2]):
-            return peaks
+        return peaks._join_twins(peaks.found[len(self.visits) :])
 
+    def measured(self, new: list[Peak], directions: int, bulk: Bulk, calls: float) -> Task["Peaks"]:
+        """Measure the curvature of the new peaks that may matter, in order, as far as calls go."""
         # A climber's own basis gives only a rough volume, hence the wider margin.
-        hopeful = peaks.within(MARGIN + len(bulk.scale))
-        new = [peak for peak in peaks.found[known:] if peak.ending != ABANDONED and peak in hopeful]
+        hopeful = self.within(MARGIN + len(bulk.scale))
+        new = [peak for peak in new if peak.ending != ABANDONED and peak in hopeful]
         new = new[: int(np.clip(calls / cost(directions), 0, len(new)))]
         both_sides = len(new) * cost(directions, True) < BOTH_SIDES_PART * calls
         measured = yield from together([_measured(p, directions, bulk, both_sides) for p in new])
-        visits, peaks = peaks.visits, peaks.without(new)
+        peaks = self.without(new)
         for rough, peak in zip(new, measured, strict=True):
-            peaks = peaks._with(peak, visits[rough])
+            peaks = peaks._with(peak, self.visits[rough])
         return peaks
 
     def _with(self, peak: Peak, visits: int) -> "Peaks":

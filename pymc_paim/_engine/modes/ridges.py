@@ -56,24 +56,24 @@ def follow_ridges(search: Search) -> Task[Search]:
     if search.held.any() or search.rugged:
         return search
     before = search.calls
-    search = yield from _follow(search)
+    search, members = yield from _follow(search)
     # A ridge that took many calls to follow, and whose profiles disagree, may be a poor optimum.
-    if len(search.ridges) < 2 and search.calls > before + HOPPING_CALLS:
+    if len(members) < 2 and search.calls > before + HOPPING_CALLS:
         level = search.peaks.best.log_mass
         search = yield from hop(search, search.calls - before)
         if search.peaks.best.log_mass > level + HEAVY:
-            search = yield from _follow(search)
-    return search
+            search, members = yield from _follow(search)
+    return replace(search, offered=[*search.offered, *members])
 
 
-def _follow(search: Search) -> Task[Search]:
+def _follow(search: Search) -> Task[tuple[Search, list[Shape]]]:
     search, profiles = yield from _whole_profiles(search)
     members, peak, bounded = list(map(_tube, profiles)), search.peaks.best, search.space.logarithmic
     # Over the peak's length, a transform moves a ridge sideways by about that length squared.
     is_bent = _thin_axes(search, peak) & (peak.widths * _sloppiness(peak) > 1)
     if bounded is not None and (is_bent & bounded).any() and not _agree(profiles):
         members += yield from fit_untransformed(search, peak)
-    return replace(search, ridges=members)
+    return search, members
 
 
 def _whole_profiles(search: Search) -> Task[tuple[Search, list[Profile]]]:

@@ -138,7 +138,8 @@ class Rounds:
             if line.is_rugged:
                 self._hills[line.axis] = line.tried.points[line.hills, line.axis]
                 self.unresolved[line.axis] = min(self.unresolved.get(line.axis, 1), line.unresolved)
-        return replace(search, rugged=sorted(self.unresolved)), lines
+        search.publish(search := replace(search, rugged=sorted(self.unresolved)))
+        return search, lines
 
 
 def part_for_rounds(search: Search) -> float:

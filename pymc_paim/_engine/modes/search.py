@@ -63,8 +63,10 @@ class Search:
     noise : Noise
     level : float or None
         The log density where the noise was measured.
-    ridges : sequence of Shape
+    offered : sequence of Shape
         As in `Findings`.
+    publish : callable
+        A long stage passes its intermediate states to this, so that a review sees the latest.
     """
 
     warmup: Warmup
@@ -80,7 +82,8 @@ class Search:
     unfinished: bool = False
     noise: Noise = SILENCE
     level: float | None = None
-    ridges: Sequence[Shape] = ()
+    offered: Sequence[Shape] = ()
+    publish: Callable[["Search"], None] = lambda search: None
 
     @property
     def bulk(self) -> Bulk:

@@ -3,6 +3,7 @@
 A *stage* takes a `Search` and returns the next one. It may ask for densities, so it is a task.
 """
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -35,7 +36,7 @@ SCATTER_PART = 0.06
 FEWEST_POINTS = 8
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Observer:
     """Lets the caller follow a search, and end it early.
 
@@ -52,21 +53,18 @@ class Observer:
     review: Callable[[Findings], Task[None]] | None = None
     review_calls: float = np.inf
 
-    def run(self, stages: list[Stage], search: Search) -> Task[Search]:
-        """Run stages in turn. A review that falls within one sees the state that it began with."""
-        for stage in stages:
-            yield from self._review_if_due(search, 0)
-            search = yield from translated(stage(search), partial(self._ask, search))
-        return search
+    def watch(self, stage: Stage, search: Search) -> Task[Search]:
+        """Run a stage, and review the latest state that it has published when the time comes."""
+        latest, review = deque([search], maxlen=1), self.review
 
-    def _ask(self, search: Search, points: np.ndarray) -> Task[Evaluated]:
-        yield from self._review_if_due(search, len(points))
-        return (yield points)
+        def ask(points: np.ndarray) -> Task[Evaluated]:
+            nonlocal review
+            if review is not None and search.calls + len(points) > self.review_calls:
+                look, review = review, None
+                yield from look(findings_of(latest[0]))
+            return (yield points)
 
-    def _review_if_due(self, search: Search, pending: int) -> Task[None]:
-        if self.review is not None and search.calls + pending > self.review_calls:
-            self.review_calls = np.inf
-            yield from self.review(findings_of(search))
+        return translated(stage(replace(search, publish=latest.append)), ask)
 
 
 def find_modes(warmup: Warmup, space: Space, observer: Observer | None = None) -> Task[Findings]:
@@ -83,30 +81,41 @@ def find_modes(warmup: Warmup, space: Space, observer: Observer | None = None) -
     if space.integer.all():
         highest = scattered.found.points[scattered.found.log_density.argmax()]
         return findings_of(replace(search, noise=(yield from measure_fresh_noise(highest))))
-    task = without_floors(_explore(search, observer), scattered.floors)
+    task = observer.watch(partial(_explore, observer.show), search)
+    task = without_floors(task, scattered.floors)
     if warmup.budget is not None:
         task = counted(task, Tally(), int(LAST_PART * warmup.budget) - search.calls)
     return findings_of((yield from task))
 
 
-def _explore(search: Search, observer: Observer) -> Task[Search]:
-    multistart, images, run = Multistart(search.scattered), Images(), observer.run
-    # Scans are reviewed only between rounds, since a round may be about to show a rugged axis.
-    needles = Needles(after_round=partial(run, [images.of_best]))
-    search = yield from run([multistart.first], search)
+def _explore(show: Callable[[Findings], None], search: Search) -> Task[Search]:
+    multistart, images = Multistart(search.scattered), Images()
+    needles = Needles(after_round=images.of_best)
+    # These stages run once when there is a first peak, while new peaks turn up, and at the end.
+    opening: list[Stage] = [_refuse_if_improper, change_signs, multistart.confirm, leave_prior]
+    repeated: list[Stage] = [images.of_all, multistart.further, multistart.strays]
+    closing: list[Stage] = [hop, follow_ridges]
+
+    search = yield from multistart.first(search)
     if not search.peaks.found:
         return search
-    observer.show(findings_of(search))
-    opening: list[Stage] = [_refuse_if_improper, change_signs, multistart.confirm, leave_prior]
-    search, news = (yield from run(opening, search)), -1
+    show(findings_of(search))
+    search, news = (yield from _in_turn(opening, search)), -1
     while search.last_news != news:
-        search = yield from needles.find((yield from run([images.of_best], search)))
+        search = yield from _in_turn([images.of_best, needles.find], search)
         news = search.last_news
-        search = yield from run([images.of_all, multistart.further, multistart.strays], search)
-        observer.show(findings_of(search))
+        search = yield from _in_turn(repeated, search)
+        show(findings_of(search))
     best = search.peaks.best
-    search = yield from run([hop, follow_ridges], search)
-    return search if search.peaks.best is best else (yield from run([images.of_all], search))
+    search = yield from _in_turn(closing, search)
+    return search if search.peaks.best is best else (yield from images.of_all(search))
+
+
+def _in_turn(stages: list[Stage], search: Search) -> Task[Search]:
+    for stage in stages:
+        search = yield from stage(search)
+        search.publish(search)
+    return search
 
 
 def _refuse_if_improper(search: Search) -> Task[Search]:

@@ -36,7 +36,7 @@ def findings_of(search: Search) -> Findings:
         noisy=search.space.noisy or search.noise.is_random,
     )
     reference = Reference(scattered.found, scattered.cloud, bulk.centre, bulk.scale)
-    return Findings(reference, modes, record, list(search.ridges))
+    return Findings(reference, modes, record, list(search.offered))
 
 
 def _modes(search: Search, conclusive: bool) -> Modes:

@@ -112,9 +112,13 @@ class SearchRecord:
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """The result of a search. ``ridges`` are members that follow the best peak's ridge, if any."""
+    """The result of a search.
+
+    ``offered`` are ready-made members, such as tubes along a ridge. The fit tries them together,
+    and starts from them in place of the modes' ellipsoids if they do well.
+    """
 
     reference: Reference
     modes: Modes
     record: SearchRecord
-    ridges: list[Shape] = field(default_factory=list)
+    offered: list[Shape] = field(default_factory=list)

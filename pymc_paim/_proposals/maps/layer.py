@@ -69,14 +69,15 @@ def by_chance(count: int) -> float:
 
 
 class Bijection(ABC):
-    """An invertible step of a transport map."""
+    """An invertible step of a transport map, for points that are the columns of ``(d, n)``."""
 
     @abstractmethod
     def forward(self, x: np.ndarray, log_stretch: np.ndarray) -> np.ndarray:
         """Map towards the normal, and add the log Jacobian determinant to ``(n,)`` log_stretch."""
 
     @abstractmethod
-    def inverse(self, y: np.ndarray) -> np.ndarray: ...
+    def inverse(self, y: np.ndarray) -> np.ndarray:
+        """Undo `forward`."""
 
     @property
     def is_idle(self) -> bool:

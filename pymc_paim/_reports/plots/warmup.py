@@ -37,7 +37,7 @@ class WarmupHistory(NamedTuple):
 def plot_warmup(result: Any, *, ax: Any = None) -> np.ndarray:
     """Plot each pool's inverse temperature, acceptance rate and log evidence against its calls.
 
-    The power is the inverse temperature of the likelihood: 0 at the prior and 1 at the posterior.
+    The inverse temperature is 0 at the prior and 1 at the posterior.
     In a good run the acceptance rates level off, and all the pools end at the same evidence.
 
     Parameters

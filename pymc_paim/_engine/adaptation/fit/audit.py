@@ -80,7 +80,7 @@ HARMFUL_MASS = 0.02
 
 def audit(fit: Fit, outcome: Outcome) -> Task[Outcome]:
     """The outcome with any members that its pool lacked, if the calls allow a test."""
-    if fit.space.noisy or fit.space.integer.any():
+    if fit.space.noisy:
         return outcome
     warmup, heights, d = fit.warmup, outcome.walkers.log_density, fit.space.dimension
     floor = heights.mean() - DEPTH * (heights.std() + 1)

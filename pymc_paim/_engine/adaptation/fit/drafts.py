@@ -1,4 +1,4 @@
-"""Make a first draft of the pool: along a ridge, from the modes, or by tempered SMC."""
+"""Make a first draft of the pool: from offered members, from the modes, or by tempered SMC."""
 
 from dataclasses import replace
 
@@ -35,8 +35,8 @@ LEVEL_GAP = 1.0
 UNLIKE_MASSES = 4.0
 # The single component that covers the reference has these degrees of freedom.
 OUTLINE_DOF = 5.0
-# Members for a ridge that are accepted less often than this have not caught its shape.
-RIDGE_ACCEPTANCE = 0.15
+# Offered members that are accepted less often than this have not caught the posterior's shape.
+OFFER_ACCEPTANCE = 0.15
 # A lost mode gets a member again only if the log of its fraction of the mass is above this.
 LOST_LOG_SHARE = -9.0
 # A mode is lost if the log weight at its centre is this far above the log evidence.
@@ -47,18 +47,18 @@ LOST_SHARE = 0.3
 LOST_LEAST = 0.01
 
 
-def draft_along_ridges(fit: Fit, findings: Findings) -> Task[Draft | None]:
-    """Start from the members that follow a ridge, and their images, unless they fit poorly."""
+def draft_from_offers(fit: Fit, findings: Findings) -> Task[Draft | None]:
+    """Start from the members that the search offers, and their images, unless they fit poorly."""
     modes, warmup = findings.modes, fit.warmup
     # Each mode that they turn out to miss must still find room in the pool.
     room = min(MOST_MODES, warmup.most_members - modes.matter.sum())
-    if not (found := findings.ridges[: max(0, room) // (1 + len(modes.symmetries))]):
+    if not (found := findings.offered[: max(0, room) // (1 + len(modes.symmetries))]):
         return None
     shapes = found + [shape.permuted(order) for order in modes.symmetries for shape in found]
     members = Mixture(np.ones(len(shapes)), shapes)
     pool = make_pool(members, _bulk(fit.space, findings.reference))
     quality = Quality.of((yield from fit.draw(pool.proposal, fit.batch)).log_weights)
-    if not quality.acceptance > RIDGE_ACCEPTANCE or (particles := fit.resampled()) is None:
+    if not quality.acceptance > OFFER_ACCEPTANCE or (particles := fit.resampled()) is None:
         return None
     fit.record(pool, quality)
     peaks = replace(first_pool(findings, warmup.most_members), bulk=pool.bulk)

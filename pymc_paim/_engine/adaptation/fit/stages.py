@@ -7,9 +7,9 @@ import numpy as np
 from pymc_paim._engine.adaptation.fit.audit import audit
 from pymc_paim._engine.adaptation.fit.context import Draft, Fit
 from pymc_paim._engine.adaptation.fit.drafts import (
-    draft_along_ridges,
     draft_by_tempering,
     draft_from_modes,
+    draft_from_offers,
 )
 from pymc_paim._engine.adaptation.fit.particles import Particles
 from pymc_paim._engine.adaptation.fit.settle import settle
@@ -27,7 +27,7 @@ def fit_pool(warmup: Warmup, space: Space, findings: Findings) -> Task[Outcome]:
     """Fit a pool, starting from the first kind of draft that leads to the posterior."""
     fit, modes = Fit.start(warmup, space, findings), findings.modes
     draft = (
-        (yield from draft_along_ridges(fit, findings))
+        (yield from draft_from_offers(fit, findings))
         or (yield from draft_from_modes(fit, findings))
         or (yield from draft_by_tempering(fit, findings))
     )
