@@ -112,6 +112,7 @@ MECHANISMS = {
         "adaptation.fit.maps:MapFitter.bend", lambda _, members, *rest: (members, False)
     ),
     "dividing": Mechanism("adaptation.fit.maps:divide", _first),
+    "scouts": Mechanism("adaptation.fit.settle:scout", _second),
     "splits": Mechanism("adaptation.fit.growth:_split_worst", _first),
     "births": Mechanism("adaptation.fit.growth:_newborn"),
     "hub_maps": Mechanism("adaptation.fit.maps:starts.steered"),

@@ -11,6 +11,7 @@ from pymc_paim._engine.adaptation.fit.context import Draft
 from pymc_paim._engine.adaptation.fit.growth import Sample, grow
 from pymc_paim._engine.adaptation.fit.members import favour_small, make_pool, refit_members
 from pymc_paim._engine.adaptation.fit.particles import MOST_SWEEPS, POSTERIOR, Particles, Visits
+from pymc_paim._engine.adaptation.fit.scouts import scout
 from pymc_paim._engine.adaptation.fit.stopping import GOOD, VERY_GOOD, Progress
 from pymc_paim._engine.kernel.accept import log_weights
 from pymc_paim._engine.kernel.batch import Batch
@@ -74,7 +75,8 @@ def settle(draft: Draft) -> Task[Outcome]:
             height = draft.particles.states.log_density.mean()
             yield from check_tails(fit.space, whole.centre, whole.factor, height)
         batch = yield from fit.draw(draft.pool.proposal, size)
-        quality, at_noise = Quality.of(batch.log_weights), fit.is_at_noise(batch)
+        quality = yield from scout(fit, Quality.of(batch.log_weights), draft.pool.proposal)
+        at_noise = fit.is_at_noise(batch)
         particles, visits = yield from _follow(draft, batch, quality, at_noise)
         draft, progress = (
             replace(draft, particles=particles),
