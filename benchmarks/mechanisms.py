@@ -92,7 +92,7 @@ MECHANISMS = {
     "sign_changes": Mechanism("modes.stages:change_signs", _first),
     "further_climbs": Mechanism("modes.multistart:Multistart.further", _second),
     "survey": Mechanism("modes.multistart:Multistart.strays", _second),
-    "hops": Mechanism("modes.stages:hop", _first),
+    "hops": Mechanism("modes.hopping:_are_optima_poor", lambda search: False),
     "nonsmooth_axes": Mechanism("modes.climbing:find_nonsmooth", _no_axes),
     "beyond_prior": Mechanism("modes.stages:leave_prior", _first),
     "seams": Mechanism("modes.seams:find_periodic", _no_axes),

@@ -27,12 +27,7 @@ def hop(search: Search, calls: float | None = None) -> Task[Search]:
     """Climb from the best peak with half its coordinates drawn anew, for about so many calls."""
     found, size, rng = search.scattered.found, wave_size(search), search.rng
     end = search.calls + (calls or search.warmup.effort * HOPPING_CALLS)
-    top, visits = search.peaks.best.height, search.peaks.visits.items()
-    failures = sum(count for peak, count in visits if peak.smooth and peak.height < top - MARGIN)
-    successes = sum(count for peak, count in visits if peak.height > top - SAME_HEIGHT)
-    if successes > EASY_PART * search.climbs or min(failures, search.ends) < FEWEST_OPTIMA:
-        return search
-    if search.rugged or search.held.any():  # scans and slides serve those coordinates better
+    if not _are_optima_poor(search):
         return search
     for _ in range(MOST_WAVES):
         if search.calls > end:
@@ -43,3 +38,13 @@ def hop(search: Search, calls: float | None = None) -> Task[Search]:
         starts = np.where(rng.random(fresh.shape) < 1 / 2, search.peaks.best.centre, fresh)
         search = yield from climb_from(search, (yield starts))
     return search
+
+
+def _are_optima_poor(search: Search) -> bool:
+    """Whether many climbs ended far below the best peak, and few came as high."""
+    if search.rugged or search.held.any():  # scans and slides serve those coordinates better
+        return False
+    top, visits = search.peaks.best.height, search.peaks.visits.items()
+    failures = sum(count for peak, count in visits if peak.smooth and peak.height < top - MARGIN)
+    successes = sum(count for peak, count in visits if peak.height > top - SAME_HEIGHT)
+    return successes <= EASY_PART * search.climbs and min(failures, search.ends) >= FEWEST_OPTIMA
