@@ -90,7 +90,6 @@ def _no_axes(_: Any, per_axis: np.ndarray, *arguments: Any) -> np.ndarray:
 
 MECHANISMS = {
     "sign_changes": Mechanism("modes.stages:change_signs", _first),
-    "further_climbs": Mechanism("modes.multistart:Multistart.further", _second),
     "survey": Mechanism("modes.multistart:Multistart.strays", _second),
     "hops": Mechanism("modes.hopping:_are_optima_poor", lambda search: False),
     "nonsmooth_axes": Mechanism("modes.climbing:find_nonsmooth", _no_axes),

@@ -149,3 +149,15 @@ def test_a_spike_on_a_background_is_not_taken_for_a_funnel():
     top = climb_from(Landscape(bumps([[-2.0], [1]], [1e-7, 0.3]), 1), [[-2 + 1e-7]])
     assert top.endings[0] == ARRIVED
     assert abs(top.bases[0, 0, 0]) == pytest.approx(1e-7, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_peak_against_a_wall_is_reached(seed):
+    free_peak = np.array([0.3, 1, -1, 0.5, 0, 1])
+
+    def log_likelihood(x):
+        return np.where(x[:, 0] > 0.5, -((x - free_peak) ** 2).sum(axis=1) / 2e-4, -np.inf)
+
+    landscape = Landscape(log_likelihood, 6)
+    top = landscape.evaluate(np.append(0.5 + 1e-9, free_peak[1:])[None]).log_density[0]
+    assert landscape.search(seed).modes.heights.max() > top - 1

@@ -1,6 +1,7 @@
 """Run multistart BFGS from the scattered points.
 
-Climbers start in *waves*, which are evaluated together, until they stop finding new peaks.
+Climbers start in *waves*, which are evaluated together. The first waves start from
+high points that lie far apart, and later ones from the points that the survey picks.
 """
 
 from dataclasses import replace
@@ -23,14 +24,8 @@ SMALLEST_WAVE = 3
 LARGEST_WAVE = 12
 # At least this many climbs are made, and twice as many if they end on different peaks.
 FEWEST_CLIMBS = 4
-# Climbs number this times (notable peaks + 1), which leaves one in 150 equal basins unvisited.
-CLIMBS_A_PEAK = 5
 # The survey starts this many extra climbers for each notable peak beyond the first.
 STRAYS_A_PEAK = 3
-# Further waves stop when this many calls have found no notable peak, which limits costly climbs.
-PATIENCE = 6000
-# With held axes, further waves stop at this many, as every integer or step can have its own peak.
-MOST_WAVES_IF_HELD = 3
 # An integer with at most this many values may select a regime, so each value gets its own climb.
 MOST_REGIMES = 16
 # Starting points are chosen from this top fraction of the scattered points, by log density.
@@ -66,24 +61,9 @@ class Multistart:
             part = PROMPTED_PART if _has_lonely_peak(search) else CONFIRMING_PART
             if not search.affords(search.climb_calls, part):
                 return search.curtailed(part)
-            search = yield from self._next(search, 1 if search.limited else FEWEST_CLIMBS, part)
-        return search
-
-    def further(self, search: Search) -> Task[Search]:
-        """Start more waves while the climbs are too few for the number of notable peaks."""
-        waves = 0
-        # Among thousands of hills, a climb from a draw of the prior ends on any of them.
-        while len(self._queue) and not (search.is_crowded or search.rugged):
-            count, is_lonely = len(search.peaks.notable), _has_lonely_peak(search)
-            wanted = CLIMBS_A_PEAK * (count + 1) * (count > 1 or is_lonely) - self._climbs
-            is_tired = waves and search.calls > search.last_news + search.warmup.effort * PATIENCE
-            if wanted <= 0 or is_tired or (search.held.any() and waves >= MOST_WAVES_IF_HELD):
-                break
-            part = PROMPTED_PART if is_lonely else IDLE_PART
-            if not search.affords(search.climb_calls, part):
-                return search.curtailed(part)
-            size = max(wave_size(search), min(wanted, 2 * count))
-            search, waves = (yield from self._next(search, size, part)), waves + 1
+            room = search.calls_left(part) / search.climb_calls
+            rows = self._queue[: int(min(1 if search.limited else FEWEST_CLIMBS, room))]
+            search = yield from self._climb(search, search.scattered.found[rows], rows)
         return search
 
     def strays(self, search: Search) -> Task[Search]:
@@ -94,16 +74,13 @@ class Multistart:
         size += min(STRAYS_A_PEAK * len(peaks.notable[1:]), usual + LARGEST_WAVE)
         trusted = {*peaks.within(MARGIN), *(p for p, visits in peaks.visits.items() if visits > 1)}
         known = [peak for peak in peaks.smooth if peaks.originals[peak] in trusted]
+        # Among thousands of hills, a climb from a draw of the prior ends on any of them.
         if not known or search.is_crowded or search.rugged:
             return search
         if not search.affords(self._survey.cost + size * search.climb_calls, IDLE_PART):
             return search.curtailed(IDLE_PART)
         rows = yield from self._survey.find_strays(found, known, search.space, size)
         return (yield from self._climb(search, found[rows], rows))
-
-    def _next(self, search: Search, size: int, part: float) -> Task[Search]:
-        rows = self._queue[: int(min(size, search.calls_left(part) / search.climb_calls))]
-        return self._climb(search, search.scattered.found[rows], rows)
 
     def _climb(self, search: Search, starts: Evaluated, rows: np.ndarray) -> Task[Search]:
         self._queue = self._queue[~np.isin(self._queue, rows)]

@@ -93,7 +93,7 @@ def _explore(show: Callable[[Findings], None], search: Search) -> Task[Search]:
     needles = Needles(after_round=images.of_best)
     # These stages run once when there is a first peak, while new peaks turn up, and at the end.
     opening: list[Stage] = [_refuse_if_improper, change_signs, multistart.confirm, leave_prior]
-    repeated: list[Stage] = [images.of_all, multistart.further, multistart.strays]
+    repeated: list[Stage] = [images.of_all, multistart.strays]
     closing: list[Stage] = [hop, follow_ridges]
 
     search = yield from multistart.first(search)
