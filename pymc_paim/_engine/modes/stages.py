@@ -92,13 +92,15 @@ def _explore(show: Callable[[Findings], None], search: Search) -> Task[Search]:
     multistart, images = Multistart(search.scattered), Images()
     needles = Needles(after_round=images.of_best)
     # These stages run once when there is a first peak, while new peaks turn up, and at the end.
-    opening: list[Stage] = [_refuse_if_improper, change_signs, multistart.confirm, leave_prior]
+    opening: list[Stage] = [change_signs, multistart.confirm, leave_prior]
     repeated: list[Stage] = [images.of_all, multistart.strays]
     closing: list[Stage] = [hop, follow_ridges]
 
     search = yield from multistart.first(search)
     if not search.peaks.found:
         return search
+    best = search.peaks.best
+    yield from check_tails(search.space, best.centre, best.factor, best.height)
     show(findings_of(search))
     search, news = (yield from _in_turn(opening, search)), -1
     while search.last_news != news:
@@ -115,10 +117,4 @@ def _in_turn(stages: list[Stage], search: Search) -> Task[Search]:
     for stage in stages:
         search = yield from stage(search)
         search.publish(search)
-    return search
-
-
-def _refuse_if_improper(search: Search) -> Task[Search]:
-    best = search.peaks.best
-    yield from check_tails(search.space, best.centre, best.factor, best.height)
     return search
