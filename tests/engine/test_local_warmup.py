@@ -220,3 +220,12 @@ def test_walkers_that_never_moved_leave_a_member_as_it_is():
     with np.errstate(all="ignore"):
         found = _split(np.random.default_rng(0), member, np.ones((72, 16, 4)), 100)
     np.testing.assert_array_equal(found.enclosure(20.0).widths, 1)
+
+
+def test_a_slow_but_rising_fit_is_given_up_only_where_calls_are_cheap():
+    """These rates are from six rotated bananas, where local moves took millions of calls."""
+    space, rates = Toy(None, np.ones(12)).space, [0.04, 0.09, 0.09, 0.19, 0.19, 0.27, 0.25]
+    pool, rng = make_pool(Mixture.single(np.zeros(12), np.eye(12), 20.0)), np.random.default_rng(0)
+    Patience(Warmup(rng, thrifty=True), space).review_fit(pool, rates)
+    with pytest.raises(PoolFails):
+        Patience(Warmup(rng), space).review_fit(pool, rates)

@@ -29,7 +29,7 @@ SEARCH_DIMENSIONS = 120
 SEARCH_CALLS = 15_000
 # Measuring one peak takes about this many calls times the square of the dimension.
 SEARCH_CALLS_A_PAIR = 1.5
-# Where calls are dear, a review comes this many times later, as a pool that fits saves many calls.
+# Where calls are dear, a search or a fit gets this many times as long, as a pool saves many calls.
 THRIFTY_PATIENCE = 3
 # A review tries the modes found so far on this many candidates.
 TRIAL_CALLS = 300
@@ -73,7 +73,7 @@ class Patience:
     def search_calls(self) -> float:
         """The calls after which a search is reviewed."""
         calls = SEARCH_CALLS + SEARCH_CALLS_A_PAIR * self.space.dimension**2
-        calls *= self.warmup.effort * (THRIFTY_PATIENCE if self.warmup.thrifty else 1)
+        calls *= self.warmup.effort * self._thrift
         return min(calls, REVIEW_PART * (self.warmup.budget or np.inf))
 
     def can_move_locally(self) -> bool:
@@ -117,7 +117,7 @@ class Patience:
             return
         if max(acceptances) < ARRIVED:
             if self.space.dimension <= QUICK_MAP_DIMENSIONS or not _has_learnt_map(pool):
-                fits -= SPARE_FITS
+                fits -= SPARE_FITS * self._thrift
             stalled = fits >= MOST_FITS - 1 and latest < max(acceptances)
             slow = fits > 0 and latest < ARRIVED / PROGRESS ** max(0, MOST_FITS - fits)
             if stalled or slow:
@@ -134,6 +134,10 @@ class Patience:
         """Give up if tempered SMC, which has taken ``calls`` so far, is not worth finishing."""
         if not self._is_patient() and (calls > self.search_calls or self._prefers_moves()):
             self._give_up()
+
+    @property
+    def _thrift(self) -> int:
+        return THRIFTY_PATIENCE if self.warmup.thrifty else 1
 
     def _is_patient(self, findings: Findings | None = None) -> bool:
         """Whether the pool gets unlimited time: in few dimensions, or among many narrow peaks."""
