@@ -37,6 +37,8 @@ UNLIKE_MASSES = 4.0
 OUTLINE_DOF = 5.0
 # Offered members that are accepted less often than this have not caught the posterior's shape.
 OFFER_ACCEPTANCE = 0.15
+# Offers are not used if a mode has more copies than this, as so many maps slow down every draw.
+MOST_COPIES = 2
 # A lost mode gets a member again only if the log of its fraction of the mass is above this.
 LOST_LOG_SHARE = -9.0
 # A mode is lost if the log weight at its centre is this far above the log evidence.
@@ -52,7 +54,8 @@ def draft_from_offers(fit: Fit, findings: Findings) -> Task[Draft | None]:
     modes, warmup = findings.modes, fit.warmup
     # Each mode that they turn out to miss must still find room in the pool.
     room = min(MOST_MODES, warmup.most_members - modes.matter.sum())
-    if not (found := findings.offered[: max(0, room) // (1 + len(modes.symmetries))]):
+    copies = 1 + len(modes.symmetries)
+    if copies > MOST_COPIES or not (found := findings.offered[: max(0, room) // copies]):
         return None
     shapes = found + [shape.permuted(order) for order in modes.symmetries for shape in found]
     members = Mixture(np.ones(len(shapes)), shapes)
