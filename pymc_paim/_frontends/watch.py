@@ -97,7 +97,7 @@ def _cause_of_delay(run: Run, target: Target) -> str | None:
         if warmup.is_local and target.why_no_gradient:
             return (
                 f"No proposal fits it in {target.layout.size} dimensions, and local moves must do "
-                f"without a gradient, as {target.why_no_gradient}. That takes 100,000 calls a "
+                f"without a gradient, as {target.why_no_gradient}. That takes 80,000 calls a "
                 "chain or more. Give the model a gradient, pass an executor, or set max_calls."
             )
         if warmup.is_local or warmup.outcome or warmup.tally.calls < AMPLE_CALLS:
