@@ -50,18 +50,20 @@ def _reach_summits(
     search: Search, starts: Evaluated, bases: np.ndarray
 ) -> Task[tuple[Search, Summits]]:
     """Climb, and climb again if the summits show that the density is noisy or not smooth."""
-    calls_left = _terrain(search).calls_left
-    top = yield from climb(starts.points, starts.log_density, bases, _terrain(search))
+    terrain = _terrain(search)
+    calls_left = terrain.calls_left
+    top = yield from climb(starts.points, starts.log_density, bases, terrain)
     for _ in range(MOST_RESTARTS):
-        height, assumed = float(top.heights.max()), _terrain(search)
+        height = float(top.heights.max())
         is_measured = search.level is not None and height < search.level + MARGIN
         if is_measured or search.held.all() or calls_left() < search.climb_calls:
             break
         search = replace(search, noise=(yield from _noise_at_highest(search, top)), level=height)
         search.publish(search)
-        if height >= assumed.abyss and search.noise.is_like(assumed.noise):
+        if height >= terrain.abyss and search.noise.is_like(terrain.noise):
             break
-        top = yield from _restart(search, top, _terrain(search))
+        terrain = _terrain(search)
+        top = yield from _restart(search, top, terrain)
     if calls_left() < search.climb_calls:
         return search.curtailed(IDLE_PART), top
     if not search.peaks.visits:

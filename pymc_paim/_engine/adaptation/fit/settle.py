@@ -78,10 +78,8 @@ def settle(draft: Draft) -> Task[Outcome]:
         quality = yield from scout(fit, Quality.of(batch.log_weights), draft.pool.proposal)
         at_noise = fit.is_at_noise(batch)
         particles, visits = yield from _follow(draft, batch, quality, at_noise)
-        draft, progress = (
-            replace(draft, particles=particles),
-            progress.after(quality, particles.states),
-        )
+        draft = replace(draft, particles=particles)
+        progress = progress.after(quality, particles.states)
 
         size = int(min(GROWTH * size, max(LARGEST_BATCH, 2 * fit.batch), warmup.calls_left))
         settled, spent = progress.is_settled(fit.space.noisy), size < fit.batch / 2

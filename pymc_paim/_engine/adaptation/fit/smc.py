@@ -55,10 +55,8 @@ def temper(fit: Fit, reference: Reference, pool: Pool) -> Task[tuple[Draft, floa
     symmetries, warmup = fit.amis.symmetries, fit.warmup
     fit = replace(fit, amis=AmisSample(symmetries[:0]))
     fit.map_fitter.wake()
-    path, draft = (
-        Path(reference.cloud, fit.space.undrawn),
-        Draft(fit, pool, Particles(reference.sample)),
-    )
+    path = Path(reference.cloud, fit.space.undrawn)
+    draft = Draft(fit, pool, Particles(reference.sample))
     sample, independence, log_evidence, first = reference.sample, 1.0, 0.0, warmup.tally.calls
     keep = np.clip(fit.particles / len(sample), FIRST_KEPT_ESS, KEPT_ESS)
     for step in range(1, MOST_STEPS + 1):
@@ -96,11 +94,8 @@ def _refit(
     independence: float,
 ) -> Pool:
     """Refit the pool to a sample, which ``weights`` take from the beta ``before`` to the path's."""
-    fit, acceptance, heavy = (
-        draft.fit,
-        draft.particles.acceptance,
-        weights > LIGHTEST / len(weights),
-    )
+    fit, acceptance = draft.fit, draft.particles.acceptance
+    heavy = weights > LIGHTEST / len(weights)
     kept = sample[heavy]
     known = kept.points, weights[heavy] / weights[heavy].sum()
     members = refit_members(draft.pool.members, *known, 3, independence, move_bent=True)
