@@ -179,10 +179,12 @@ def test_the_cap_holds_and_every_call_is_counted(hierarchy, expected, monkeypatc
 
 def test_workers_get_the_gradient_and_change_no_draw(hierarchy):
     def run(**options):
-        return sample_directly(hierarchy, 100, max_calls=20_000, gradients=True, **options)
+        # The cap leaves twice the calls that local moves need, wherever the search ends.
+        options |= {"chains": 1, "max_calls": 25_000, "gradients": True}
+        return sample_directly(hierarchy, 100, **options)
 
     alone = run()
-    assert alone.sample_stats["trajectories"].any()
+    assert alone.sample_stats["gradient_calls"].any()
     with ThreadPoolExecutor(2) as threads:
         for options in {"executor": threads}, {"cores": 2}, {"timeout": 60}:
             assert_same_draws(run(**options), alone)
