@@ -19,6 +19,7 @@ from benchmarks import (
     budgets,
     calibration,
     calls,
+    first_call,
     growth,
     hard,
     honesty,
@@ -35,7 +36,7 @@ from benchmarks.samplers import SAMPLERS
 
 PARTS: dict[str, Callable[[Job], None]] = {
     "speed": speed.compare,
-    "compile": lambda job: speed.cold_start(),
+    "compile": first_call.compare,
     "ordinary": ordinary.compare,
     "shapes": hard.shapes,
     "needles": hard.needles,

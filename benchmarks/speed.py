@@ -2,23 +2,18 @@
 
 import logging
 import multiprocessing
-import os
-import tempfile
 import time
-import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 from scipy import stats
 
-from benchmarks.cases import TIDY, synthetic
+from benchmarks.cases import TIDY
 from benchmarks.cases.case import Case
 from benchmarks.report import Job, Result, median, print_table
 from benchmarks.samplers import SAMPLERS
@@ -171,23 +166,3 @@ def _plot(runs: Runs, samplers: list[str], path: Path) -> None:
         loc="outside upper center", ncols=3, frameon=False, title="cases with a right run"
     )
     figure.savefig(path, dpi=110)
-
-
-def cold_start() -> None:
-    """Each sampler starts in a new process, with empty compile caches."""
-    columns = []
-    for sampler in "PAIM", "nutpie":
-        with tempfile.TemporaryDirectory() as cache:
-            flags = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
-            context = multiprocessing.get_context("spawn")
-            with patch.dict(os.environ, flags), ProcessPoolExecutor(1, context) as pool:
-                columns.append(pool.submit(_first_calls, sampler).result())
-    calls = "the first ever: scaled_gaussian_30d", "then a new model: banana", "banana again"
-    print_table(["call", "PAIM, s", "nutpie, s"], zip(calls, *columns, strict=True))
-
-
-def _first_calls(sampler: str) -> list[str]:
-    warnings.simplefilter("ignore")
-    logging.getLogger("pymc").setLevel(logging.CRITICAL)
-    builders = synthetic.scaled_gaussian_30d, synthetic.banana, synthetic.banana
-    return [f"{timed(build, partial(SAMPLERS[sampler], 0))['seconds']:.1f}" for build in builders]

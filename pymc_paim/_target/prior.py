@@ -190,7 +190,9 @@ def _in_chunks(
     """Compile a graph from a matrix to a matrix, to be run on one row at a time if need be."""
     generators = find_rng_nodes([output])
     mode = UNREWRITTEN if vectorised else "FAST_COMPILE"
-    function = compile_graph(inputs, output, mode=mode, on_unused_input="ignore")
+    # A distribution with an inner graph would otherwise wait seconds for the C compiler.
+    with pytensor.config.change_flags(cxx=""):
+        function = compile_graph(inputs, output, mode=mode, on_unused_input="ignore")
 
     def draw(rng: np.random.Generator, points: np.ndarray, fixed: np.ndarray) -> np.ndarray:
         for generator in generators:
