@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_paim._engine.adaptation.fit.members import enlist, place
+from pymc_paim._engine.adaptation.fit.members import enlist, place, refit_members
 from pymc_paim._engine.kernel.weights import effective_count, normalise
 from pymc_paim._proposals.ellipsoid_fit import tame_outliers
 from pymc_paim._proposals.mixture import Mixture
@@ -25,6 +25,8 @@ SERVED = 1e-3
 MISFIT_BOUNDS = -1.5, 4.5
 # A member is split using the points for which its responsibility is above this.
 SMALLEST_PART = 0.05
+# New members start as rough guesses, so the refit after them makes this many EM iterations.
+GROWN_ITERATIONS = 4
 
 
 def fewest_points(d: int) -> int:
@@ -68,12 +70,17 @@ def grow(
     splits: int,
     births: int,
     pool_size: int,
+    iterations: int = GROWN_ITERATIONS,
+    move_bent: bool = False,
 ) -> Mixture:
-    """Add members. Splits follow a bent or tapering shape; births reach what lies apart from it."""
+    """Add members, and refit all. Splits follow a bent shape; births reach what lies apart."""
     newborn = _newborn(rng, members[members.shares > 0], sample, births) if births else None
     if splits:
         members = _split_worst(members, sample, splits, pool_size)
-    return members if newborn is None else enlist(members, newborn, pool_size)
+    if newborn is not None:
+        members = enlist(members, newborn, pool_size)
+    points, weights = sample.points, sample.weights
+    return refit_members(members, points, weights, iterations, sample.independence, move_bent)
 
 
 def _newborn(rng: np.random.Generator, active: Mixture, sample: Sample, count: int) -> Mixture:
@@ -91,8 +98,7 @@ def _newborn(rng: np.random.Generator, active: Mixture, sample: Sample, count: i
         order = np.argsort(guess.assign(points).distances[0])
         counts = np.cumsum(weights[order]) ** 2 / np.cumsum(weights[order] ** 2)
         near = order[: np.argmax(counts >= min(neighbours, counts.max() / 2)) + 1]
-        mass = weights[near].sum()
-        found.append(refit(guess, points[near], weights[near] / mass, 1).with_total(mass / 2))
+        found.append(_member_for(guess, points[near], weights[near], share=1 / 2))
         need[near] *= SERVED
     return Mixture.join(found)
 
@@ -111,21 +117,23 @@ def _split_worst(members: Mixture, sample: Sample, count: int, pool_size: int) -
         if not (misfit[k] > 0 and len(rows)):
             break
         points, weights = sample.points[rows], won[rows, k] / won[rows, k].sum()
-        shape = active.shapes[k]
+        shape, share = active.shapes[k], active.shares[k]
         side = _side_of_bend(shape.core.whiten(shape.straighten(points)), weights)
         if side.any() and not side.all():
             first, second = (
-                refit(
-                    active[[k]],
-                    points[half],
-                    weights[half] / weights[half].sum(),
-                    1,
-                    sample.independence,
-                ).with_total(active.shares[k] * weights[half].sum())
+                _member_for(active[[k]], points[half], weights[half], share, sample.independence)
                 for half in (side, ~side)
             )
             members = enlist(place(members, first, on[[k]]), second, pool_size)
     return members
+
+
+def _member_for(
+    guess: Mixture, points: np.ndarray, weights: np.ndarray, share: float, independence: float = 1.0
+) -> Mixture:
+    """A guess after one EM step on some points, with ``share`` times their weight as its own."""
+    mass = weights.sum()
+    return refit(guess, points, weights / mass, 1, independence).with_total(share * mass)
 
 
 def _side_of_bend(white: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -142,7 +142,6 @@ def _refit(draft: Draft, progress: Progress, visits: Visits | None, last: bool) 
         births = max(1, wanted - splits) if splits or stuck else 1
         births = min((1 + len(fit.amis.symmetries)) * births, room)
         members = grow(fit.warmup.rng, members, known, splits, births, fit.warmup.most_members)
-        members = refit_members(members, known.points, known.weights, 4, known.independence)
     elif not gained:
         members = moved(members, 3)
     members = favour_small(members, FAVOUR_IF_STUCK if quality.stuck else FAVOUR)

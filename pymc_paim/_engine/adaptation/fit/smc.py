@@ -108,8 +108,7 @@ def _refit(
         room = max(2, lacking.supported_members) - int(np.sum(members.shares > 0))
         if (wanted := min(room, MOST_NEW_MEMBERS)) > 0 and not gained:
             counts = wanted // 2, wanted - wanted // 2, fit.warmup.most_members
-            members = grow(fit.warmup.rng, members, lacking, *counts)
-            members = refit_members(members, *known, 6, independence, move_bent=True)
+            members = grow(fit.warmup.rng, members, lacking, *counts, 6, move_bent=True)
     return make_pool(favour_small(members, FAVOUR), draft.pool.bulk)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_paim._engine.adaptation.fit.growth import Sample, grow
+from pymc_paim._engine.adaptation.fit.growth import GROWN_ITERATIONS, Sample, grow
 from pymc_paim._engine.adaptation.fit.members import favour_small, make_pool, refit_members
 from pymc_paim._engine.kernel.local.kernel import Kernel
 from pymc_paim._engine.pool import Pool
@@ -19,8 +19,6 @@ INDEPENDENCE = 0.5
 LEAST_GAIN = 0.1
 # Small mixture weights are raised with this strength, as walkers weigh a small mode poorly.
 FAVOUR = 0.3
-# A refit makes this many EM iterations.
-ITERATIONS = 4
 # One walker in this many supplies the validation points.
 VALIDATION_STRIDE = 4
 # The log of a scale has a long tail down its neck, so one member is this many times as wide.
@@ -93,12 +91,11 @@ def _split(rng: np.random.Generator, members: Mixture, visited: np.ndarray, most
     while 2 * len(members) <= min(most, distinct / (POINTS_A_DIMENSION * d)):
         sample = Sample(training, weights, np.zeros(len(training)), INDEPENDENCE)
         more = grow(rng, members, sample, len(members), 0, most)
-        more = refit_members(more, training, weights, ITERATIONS, INDEPENDENCE)
         reached = more[more.shares > 0].log_density(validation).mean()
         if not reached > level + LEAST_GAIN:
             break
         members, level, grown = more[more.shares > 0], reached, True
     if grown:
         weights = np.full(len(every), 1 / len(every))
-        members = refit_members(members, every, weights, ITERATIONS, INDEPENDENCE)
+        members = refit_members(members, every, weights, GROWN_ITERATIONS, INDEPENDENCE)
     return members
