@@ -72,10 +72,8 @@ class Fit:
         structure = Structure(binary, parents)
         symmetries = np.empty((0, d), int)
         if findings is not None:
-            periodic, symmetries = (
-                np.flatnonzero(findings.modes.periodic),
-                findings.modes.symmetries,
-            )
+            symmetries = findings.modes.symmetries
+            periodic = np.flatnonzero(findings.modes.periodic)
             structure = replace(structure, periodic=periodic).with_prior(seen.points)
         particles = min(
             warmup.effort * max(PARTICLES, PARTICLES_A_DIMENSION * d), left / SWEEPS_IN_BUDGET

@@ -55,14 +55,13 @@ def temper(fit: Fit, reference: Reference, pool: Pool) -> Task[tuple[Draft, floa
     symmetries, warmup = fit.amis.symmetries, fit.warmup
     fit = replace(fit, amis=AmisSample(symmetries[:0]))
     fit.map_fitter.wake()
-    path = Path(reference.cloud, fit.space.undrawn)
-    draft = Draft(fit, pool, Particles(reference.sample))
+    path, particles = Path(reference.cloud, fit.space.undrawn), Particles(reference.sample)
     sample, independence, log_evidence, first = reference.sample, 1.0, 0.0, warmup.tally.calls
     keep = np.clip(fit.particles / len(sample), FIRST_KEPT_ESS, KEPT_ESS)
     for step in range(1, MOST_STEPS + 1):
         fit.patience.review_tempering(warmup.tally.calls - first)
         if (before := path.beta) <= DEFENSIVE_BETA:
-            draft = replace(draft, defensive=draft.pool.members[draft.pool.active])
+            defensive = pool.members[pool.active]
         gaps, sweeps = path.gap(sample), (warmup.calls_left - fit.batch) / fit.particles
         hurried = step == MOST_STEPS or sweeps < LAST_SWEEPS
         rise, keep = 1 - before if hurried else _longest_rise(gaps, 1 - before, keep), KEPT_ESS
@@ -70,23 +69,24 @@ def temper(fit: Fit, reference: Reference, pool: Pool) -> Task[tuple[Draft, floa
         log_evidence += float(log_mean_weight(rise * gaps))
         weights = normalise(rise * gaps)
         states = sample[resample(warmup.rng, weights, fit.particles)]
-        pool = _refit(draft, path, before, sample, weights, independence)
+        pool = _refit(fit, pool, particles.acceptance, path, before, sample, weights, independence)
 
         most = int(max(1, min(MOST_SWEEPS + fit.space.dimension // 4, sweeps / STEPS_IN_BUDGET)))
-        particles = replace(draft.particles, states=states)
+        particles = replace(particles, states=states)
         particles, visits = yield from particles.move(warmup.rng, pool.proposal, path, 1.0, most)
-        draft = replace(draft, pool=pool, particles=particles)
         sample, independence = visits.states, visits.independence
         fit.amis.add(visits.batch)
         warmup.record(pool, path.beta, particles.acceptance)
         if path.beta == 1:
             break
-    draft = replace(draft, fit=replace(fit, amis=AmisSample(symmetries, fit.amis.batches)))
-    return draft.with_members(pool.members), log_evidence
+    fit = replace(fit, amis=AmisSample(symmetries, fit.amis.batches))
+    return Draft(fit, pool, particles, defensive).with_members(pool.members), log_evidence
 
 
 def _refit(
-    draft: Draft,
+    fit: Fit,
+    pool: Pool,
+    acceptance: float,
     path: Path,
     before: float,
     sample: Evaluated,
@@ -94,11 +94,10 @@ def _refit(
     independence: float,
 ) -> Pool:
     """Refit the pool to a sample, which ``weights`` take from the beta ``before`` to the path's."""
-    fit, acceptance = draft.fit, draft.particles.acceptance
     heavy = weights > LIGHTEST / len(weights)
     kept = sample[heavy]
     known = kept.points, weights[heavy] / weights[heavy].sum()
-    members = refit_members(draft.pool.members, *known, 3, independence, move_bent=True)
+    members = refit_members(pool.members, *known, 3, independence, move_bent=True)
     if not acceptance > GOOD_ACCEPTANCE:
         wants_maps, gained = fit.warmup.thrifty or not acceptance > POOR_ACCEPTANCE, False
         if wants_maps and (fit.amis.batches or fit.map_fitter.structure.parents.any()):
@@ -109,7 +108,7 @@ def _refit(
         if (wanted := min(room, MOST_NEW_MEMBERS)) > 0 and not gained:
             counts = wanted // 2, wanted - wanted // 2, fit.warmup.most_members
             members = grow(fit.warmup.rng, members, lacking, *counts, 6, move_bent=True)
-    return make_pool(favour_small(members, FAVOUR), draft.pool.bulk)
+    return make_pool(favour_small(members, FAVOUR), pool.bulk)
 
 
 def is_near(reference: Reference, space: Space) -> bool:
