@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_paim._engine.modes.peaks import HEAVY, lie_on
+from pymc_paim._engine.modes.peaks import HEAVY
 from pymc_paim._engine.modes.search import IDLE_PART, LAST_PART, Search
 from pymc_paim._engine.modes.slide import find_nonsmooth, slide_and_climb
 from pymc_paim._engine.optimise import curvature
@@ -155,8 +155,5 @@ def _terrain(search: Search) -> Terrain:
     if not smooth:
         return terrain
     best = max(smooth, key=lambda peak: peak.log_mass)
-    return replace(
-        terrain,
-        is_known=lambda points, heights: lie_on(smooth, points, heights).any(axis=1),
-        best=(best.height, float(np.linalg.slogdet(search.basis_from(best)[free])[1])),
-    )
+    log_volume = float(np.linalg.slogdet(search.basis_from(best)[free])[1])
+    return replace(terrain, is_known=search.is_known, best=(best.height, log_volume))

@@ -41,7 +41,7 @@ class Multistart:
 
     def __init__(self, scattered: Scatter) -> None:
         self._queue, self._survey = _rank(scattered), Survey.of(len(scattered.found))
-        self._climbs = 0
+        self._climbs = 0  # unlike `Search.climbs`, this leaves out the climbs of `change_signs`
 
     def first(self, search: Search) -> Task[Search]:
         """Climb from the initial points and the most promising others, as far as calls allow."""

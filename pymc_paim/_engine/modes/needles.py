@@ -66,9 +66,9 @@ class SinceLastPeak:
     tries: Counter[int] = field(default_factory=Counter)
     returns: Counter[int] = field(default_factory=Counter)
 
-    def is_convincing(self, axis: int, has_partners: bool) -> bool:
+    def is_convincing(self, axis: int, partners: list[int]) -> bool:
         misses = self.tries[axis] - self.returns[axis]
-        wanted = min(misses + SPARE_RETURNS, ENOUGH_RETURNS) if has_partners else 1
+        wanted = min(misses + SPARE_RETURNS, ENOUGH_RETURNS) if partners else 1
         return self.returns[axis] >= wanted
 
 
@@ -97,7 +97,7 @@ class Needles:
             if gain := _new_find(search, before):
                 self._since_last_peak = SinceLastPeak()
             search = yield from self._after_round(search)
-        is_blurred = max(self._rounds.unresolved.values(), default=0) > UNRESOLVED_PART
+        is_blurred = max(search.unresolved.values(), default=0) > UNRESOLVED_PART
         return replace(search, unfinished=search.unfinished or is_blurred)
 
     def _plan(self, search: Search, gain: Peak | None) -> Plan | None:
@@ -131,10 +131,10 @@ class Needles:
 
     def _plan_without_leads(self, search: Search, base: Peak) -> Plan | None:
         since, rounds, rugged = self._since_last_peak, self._rounds, search.rugged
-        blurred = [axis for axis in rugged if rounds.unresolved[axis] > HARMLESS_PART]
+        blurred = [axis for axis in rugged if search.unresolved[axis] > HARMLESS_PART]
         if not self._closely_scanned.issuperset(blurred):
             return base, blurred, self._scan_closely
-        doubtful = [k for k in rugged if not since.is_convincing(k, bool(rounds.partners(k)))]
+        doubtful = [k for k in rugged if not since.is_convincing(k, rounds.partners(search, k))]
         if since.calls >= _patience(search, bool(doubtful)):
             return None
         return base, [min(doubtful or rugged, key=lambda k: since.tries[k])], self._start_afresh

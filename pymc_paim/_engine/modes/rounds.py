@@ -44,21 +44,18 @@ class Rounds:
 
     Attributes
     ----------
-    unresolved : dict
-        For each rugged axis, the smallest fraction of its prior that a scan has left unresolved.
     hilly : set of int
         The axes that have shown a hill besides the one that they were scanned through.
     """
 
     def __init__(self) -> None:
-        self.unresolved: dict[int, float] = {}
         self.hilly: set[int] = set()
         self._hills: dict[int, np.ndarray] = {}
         self._bumpy: list[int] = []
 
-    def partners(self, axis: int) -> list[int]:
+    def partners(self, search: Search, axis: int) -> list[int]:
         """The axes that may only work together with a rugged one, like x and y in an image."""
-        return sorted({*self.unresolved, *self._bumpy} - {axis})
+        return sorted({*search.rugged, *self._bumpy} - {axis})
 
     def through(
         self, search: Search, base: Peak, axes: list[int], most: int = QUICK_SCAN
@@ -102,10 +99,11 @@ class Rounds:
         if not lines[0].is_rugged:  # an amplitude may have sunk too far for anything to show
             search, more = yield from self._scan(search, base.centre, [axis])
             lines += more
-        leads, partners = (yield from _follow(search, lines)), self.partners(axis)
+        leads, partners = (yield from _follow(search, lines)), self.partners(search, axis)
         if not lines[-1].is_rugged and len(search.rugged) > 1:
-            del self.unresolved[axis]  # the axis was rugged only through poorer peaks
-            search = replace(search, rugged=sorted(self.unresolved))
+            # The axis was rugged only through poorer peaks.
+            others = {k: part for k, part in search.unresolved.items() if k != axis}
+            search = replace(search, unresolved=others)
         elif partners and not search.affords(draws, IDLE_PART):
             search = search.curtailed(IDLE_PART)
         elif partners:
@@ -134,11 +132,12 @@ class Rounds:
             [scan(rng, point, k, bulk, most, wary or k in rugged, search.noise) for k in axes]
         )
         self.hilly.update(line.axis for line in lines if len(line.hills))
+        unresolved = dict(search.unresolved)
         for line in lines:
             if line.is_rugged:
                 self._hills[line.axis] = line.tried.points[line.hills, line.axis]
-                self.unresolved[line.axis] = min(self.unresolved.get(line.axis, 1), line.unresolved)
-        search.publish(search := replace(search, rugged=sorted(self.unresolved)))
+                unresolved[line.axis] = min(unresolved.get(line.axis, 1), line.unresolved)
+        search.publish(search := replace(search, unresolved=unresolved))
         return search, lines
 
 

@@ -79,7 +79,7 @@ class Scatter:
     constant: bool
 
 
-def scatter(rng: np.random.Generator, space: Space, n: int, most: float = np.inf) -> Task[Scatter]:
+def scatter(rng: np.random.Generator, space: Space, n: int, most: float) -> Task[Scatter]:
     """Evaluate ``n`` draws, and more (to about ``most``) if few are possible or all are equal."""
     starts = yield space.starts.copy()
     cloud = (yield from _make_cloud(space, starts[:1])) if space.undrawn.any() else None

@@ -4,7 +4,7 @@ A state is never changed in place. A ``part`` is the fraction of the warm-up's b
 may be spent before a stage stops.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -52,8 +52,8 @@ class Search:
         The axes that climbers do not move along: integers, and those that proved nonsmooth.
     periodic : ndarray of bool, shape (d,)
         The coordinates that have proved to be angles.
-    rugged : list of int
-        The axes that have shown many hills.
+    unresolved : mapping of int to float
+        For each rugged axis, the smallest fraction of its prior that a scan has left unresolved.
     peaks : Peaks
     climbs : int
     last_news : int
@@ -74,7 +74,7 @@ class Search:
     scattered: Scatter
     held: np.ndarray
     periodic: np.ndarray
-    rugged: list[int] = field(default_factory=list)
+    unresolved: Mapping[int, float] = field(default_factory=dict)
     peaks: Peaks = field(default_factory=Peaks)
     climbs: int = 0
     last_news: int = 0
@@ -100,6 +100,11 @@ class Search:
     @property
     def climb_calls(self) -> int:
         return CLIMB_CALLS * self.space.dimension
+
+    @property
+    def rugged(self) -> list[int]:
+        """The axes that have shown many hills."""
+        return sorted(self.unresolved)
 
     @property
     def ends(self) -> int:
