@@ -76,10 +76,6 @@ def _second(*arguments: Any) -> Any:
     return arguments[1]
 
 
-def _third(*arguments: Any) -> Any:
-    return arguments[2]
-
-
 def _empty(*arguments: Any) -> list[Any]:
     return []
 
@@ -118,7 +114,7 @@ MECHANISMS = {
     "neck": Mechanism("adaptation.fit.members:neck_of"),
     "fence": Mechanism("adaptation.fit.drafts:_bulk"),
     "pool_test": Mechanism("adaptation.fit.stages:audit", _second),
-    "walker_hops": Mechanism("adaptation.local.descent:hop", _third),
+    "walker_hops": Mechanism("adaptation.local.descent:hop", _second),
     "walker_symmetries": Mechanism("adaptation.local.start:find_symmetry"),
     "latent_map": Mechanism("adaptation.local.stages:fit_latent_gaussian"),
 }

@@ -6,6 +6,7 @@ each stage (successive halving, Jamieson and Talwalkar 2016), which pays for man
 """
 
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,6 +45,15 @@ ENERGY_SLACK = 10.0
 STEP_GAIN = 2.0
 # The estimate of a chain's log mass is good to about this, plus the root of the dimension.
 MASS_ERROR = 6.0
+
+
+class Course(NamedTuple):
+    """What all stages share. The ``(d,)`` spread bounds a step, and a gradient may be lacking."""
+
+    rng: np.random.Generator
+    space: Space
+    spread: np.ndarray
+    gradient: bool
 
 
 @dataclass(eq=False)
@@ -100,33 +110,21 @@ def scatter_starts(rng: np.random.Generator, space: Space, n: int) -> tuple[np.n
     return origin + offsets, np.where(logs, 1.0, spread)
 
 
-def descend(
-    rng: np.random.Generator,
-    space: Space,
-    starts: Evaluated,
-    spread: np.ndarray,
-    counts: list[int],
-    gradient: bool,
-) -> Task[Descent]:
-    """Run the stages, with at most ``counts`` chains in each, and keep the last count of them.
-
-    ``spread`` ``(d,)`` bounds a step, and with ``gradient`` False differences stand in for it.
-    """
-    first = np.minimum(spread, np.maximum(1.0, np.abs(starts.points))) * ~space.integer
+def descend(course: Course, starts: Evaluated, counts: list[int]) -> Task[Descent]:
+    """Run the stages, with at most ``counts`` chains in each, and keep the last count of them."""
+    first = np.minimum(course.spread, np.maximum(1, np.abs(starts.points))) * ~course.space.integer
     heights = starts.log_density
     chains = Descent(starts, first, np.full(len(starts), FIRST_STEP), heights, starts.points, first)
     chains = chains[np.argsort(-heights, kind="stable")[: counts[0]]]
-    chains.states = yield from _evaluate(chains.states.points, chains.scales, space, gradient)
+    chains.states = yield from _evaluate(course, chains.states.points, chains.scales)
     for stage, kept in zip(STAGES, counts[1:], strict=True):
-        stage = stage if gradient else (stage[0], min(stage[1], DEAR_LENGTH))
-        yield from _stage(rng, chains, space, spread, stage, gradient)
+        stage = stage if course.gradient else (stage[0], min(stage[1], DEAR_LENGTH))
+        yield from _stage(course, chains, *stage)
         chains = chains[_survivors(chains, kept)]
     return chains
 
 
-def hop(
-    rng: np.random.Generator, space: Space, chains: Descent, spread: np.ndarray
-) -> Task[Descent]:
+def hop(course: Course, chains: Descent) -> Task[Descent]:
     """Start again from the chains, with a coordinate redrawn on which they clearly disagree.
 
     This is basin hopping (Wales and Doye 1997). Few draws from the prior lie in the basin of the
@@ -137,34 +135,27 @@ def hop(
     axes = np.flatnonzero((disagreement > RUGGED) & (disagreement > disagreement.max() / 4))
     if not len(axes):
         return chains
-    count = len(chains.steps)
+    rng, space, count = course.rng, course.space, len(chains.steps)
     tries = chains[rng.integers(count, size=HOPS_A_CHAIN * count)]
     points, drawn = tries.states.points, scatter_starts(rng, space, len(tries.steps))[0]
     places = np.arange(len(points)), rng.choice(axes, len(points))
     points[places] = drawn[places]
-    tries.states = yield from _evaluate(points, tries.scales, space, gradient=True)
+    tries.states = yield from _evaluate(course, points, tries.scales)
     tries = tries[np.flatnonzero(tries.states.log_density > -np.inf)]
     if not len(tries.steps):
         return chains
     for stage, kept in zip(HOP_STAGES, (2 * count, count // 2 + 1), strict=True):
-        yield from _stage(rng, tries, space, spread, stage, gradient=True)
+        yield from _stage(course, tries, *stage)
         tries = tries[np.argsort(-tries.log_masses, kind="stable")[:kept]]
-    yield from _stage(rng, tries, space, spread, STAGES[-1], gradient=True)
+    yield from _stage(course, tries, *STAGES[-1])
     both = Descent.join(chains, tries)
     return both[_survivors(both, count)]
 
 
-def _stage(
-    rng: np.random.Generator,
-    chains: Descent,
-    space: Space,
-    spread: np.ndarray,
-    stage: tuple[int, int],
-    gradient: bool,
-) -> Task[None]:
-    (trajectories, length), points, masses = stage, [], []
+def _stage(course: Course, chains: Descent, trajectories: int, length: int) -> Task[None]:
+    space, points, masses = course.space, [], []
     for _ in range(trajectories):
-        yield from _trajectory(rng, chains, space, spread, length, gradient)
+        yield from _trajectory(course, chains, length)
         points.append(chains.states.points.copy())
         # A chain that can take only short steps is in a narrower place than its scales say.
         sizes = chains.scales * np.minimum(1, chains.steps / SHORT_STEP)[:, None]
@@ -179,30 +170,22 @@ def _stage(
     chains.widths = np.maximum(np.std(late, axis=0), chains.scales + space.integer)
 
 
-def _evaluate(
-    points: np.ndarray, scales: np.ndarray, space: Space, gradient: bool
-) -> Task[Evaluated]:
-    found = yield with_gradient(points) if gradient else points
-    if not gradient:
-        found.gradient = (yield from differences(found, scales, ~space.integer)).scores
+def _evaluate(course: Course, points: np.ndarray, scales: np.ndarray) -> Task[Evaluated]:
+    """The density with its gradient, for which differences stand in if the model has none."""
+    found = yield with_gradient(points) if course.gradient else points
+    if not course.gradient:
+        found.gradient = (yield from differences(found, scales, ~course.space.integer)).scores
     assert found.gradient is not None
     found.gradient = np.nan_to_num(found.gradient, posinf=0, neginf=0)
     return found
 
 
-def _trajectory(
-    rng: np.random.Generator,
-    chains: Descent,
-    space: Space,
-    spread: np.ndarray,
-    length: int,
-    gradient: bool,
-) -> Task[None]:
+def _trajectory(course: Course, chains: Descent, length: int) -> Task[None]:
     """Move each chain, and adapt its step and its scales. It need not be exact, only quick."""
-    start, scales = chains.states, chains.scales
+    rng, space, start, scales = course.rng, course.space, chains.states, chains.scales
     steps = (chains.steps * rng.uniform(0.5, 1, len(start)))[:, None]
     # A linear slope has no scale, so steps have a bound, which grows with the distance covered.
-    bounds = np.maximum(spread, np.abs(start.points - space.starts[0]) / 2)
+    bounds = np.maximum(course.spread, np.abs(start.points - space.starts[0]) / 2)
     momenta = rng.normal(size=scales.shape) * ~space.integer
     first_kinetic = np.vecdot(momenta, momenta) / 2
     end, best = start, start[np.arange(len(start))]
@@ -210,7 +193,7 @@ def _trajectory(
     for index in range(length):
         momenta += steps / 2 * scales * end.gradient
         move = np.clip(steps * scales * momenta, -bounds, bounds)
-        previous, end = end, (yield from _evaluate(end.points + move, scales, space, gradient))
+        previous, end = end, (yield from _evaluate(course, end.points + move, scales))
         assert end.gradient is not None
         momenta += steps / 2 * scales * end.gradient
         lowest = start.log_density - first_kinetic * LARGEST_DROP - ENERGY_SLACK

@@ -54,11 +54,12 @@ def start_afresh(warmup: Warmup, space: Space, known: np.ndarray) -> Task[Tuning
     calls = min(warmup.effort * DESCENT_CALLS, DESCENT_PART * warmup.calls_left)
     part = calls / DESCENT_CALLS / (1 if gradient else space.dimension + 1)
     counts = [max(2, round(part * STARTS / 2**stage)) for stage in range(len(descent.STAGES))]
-    chains = yield from descent.descend(rng, space, starts, spread, [*counts, WALKERS], gradient)
+    course = descent.Course(rng, space, spread, gradient)
+    chains = yield from descent.descend(course, starts, [*counts, WALKERS])
     for _ in range(MOST_HOPS if gradient else 0):
         best = chains.log_masses.max()
         if warmup.calls_left > DESCENT_CALLS:
-            chains = yield from descent.hop(rng, space, chains, spread)
+            chains = yield from descent.hop(course, chains)
         if chains.log_masses.max() < best + margin:
             break
     order = np.argsort(-chains.log_masses, kind="stable")
