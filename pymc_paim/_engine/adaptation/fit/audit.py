@@ -13,6 +13,9 @@ import numpy as np
 
 from pymc_paim._engine.adaptation.fit.context import Fit
 from pymc_paim._engine.adaptation.fit.members import enlist
+from pymc_paim._engine.adaptation.fit.particles import LOCAL_ACCEPTANCE
+from pymc_paim._engine.adaptation.fit.plateaus import GUESS_DOF
+from pymc_paim._engine.adaptation.fit.stopping import HARMFUL_MASS
 from pymc_paim._engine.kernel.accept import log_weights
 from pymc_paim._engine.kernel.batch import draw_batch
 from pymc_paim._engine.kernel.outcome import Outcome
@@ -41,8 +44,6 @@ DEPTH = 3.0
 WALKERS = 16
 # The walks target the posterior times this power of the weight, which drives them out of the pool.
 WALK_TILT = 2.0
-# The walks' steps are tuned to this acceptance rate.
-ACCEPTANCE = 0.3
 # The walks' progress is checked after every this many steps.
 STEPS = 8
 # The walks go on while their largest log weight rises by this much between checks.
@@ -62,8 +63,6 @@ ALONG = 0.3
 FIRST_LENGTH = 0.1
 # The curvature is measured this many times, each along the axes that the last one found.
 CURVATURE_FITS = 2
-# The ellipsoid has these few degrees of freedom, as one point says little of an arm's length.
-DOF = 5.0
 # This many draws measure the missing mass, and at least as many try a mended pool.
 CANDIDATES = 500
 # Members are added if this much mass is missing. It is low, as draws may see only part of an arm.
@@ -74,8 +73,6 @@ GENEROSITY = 3.0
 SHARE_BOUNDS = 0.03, 0.5
 # A pool is tested again after it has been mended, up to this many times in all.
 MOST_TESTS = 4
-# A warm-up is unfinished if its pool lacks more mass than this and cannot be mended.
-HARMFUL_MASS = 0.02
 
 
 def audit(fit: Fit, outcome: Outcome) -> Task[Outcome]:
@@ -179,7 +176,7 @@ class PoolTest:
             moved = self.rng.random(w) < chances
             states[moved], weights[moved] = offered[moved], offered_weights[moved]
             unit = noise / np.linalg.norm(noise, axis=1, keepdims=True)
-            factors += (chances - ACCEPTANCE)[:, None, None] * (factors @ unit) * unit.mT
+            factors += (chances - LOCAL_ACCEPTANCE)[:, None, None] * (factors @ unit) * unit.mT
             seen.append(offered[heights > -np.inf])
         return Evaluated.join(seen)
 
@@ -215,7 +212,7 @@ class PoolTest:
             if np.isfinite(basis).all():
                 _, _, basis = yield from measure(point, height, basis, widest, both_sides=True)
         factor = lower_factor(basis)
-        return Ellipsoid(point, factor, DOF) if (np.diagonal(factor) > 0).all() else None
+        return Ellipsoid(point, factor, GUESS_DOF) if (np.diagonal(factor) > 0).all() else None
 
     def _measure(self, arm: Ellipsoid) -> Task[tuple[float, Mixture | None]]:
         batch = yield from draw_batch(self.rng, self.pool.fenced(Mixture.of(arm)), CANDIDATES)

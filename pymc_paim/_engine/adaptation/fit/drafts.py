@@ -8,7 +8,7 @@ from pymc_paim._engine.adaptation.fit.approach import approach
 from pymc_paim._engine.adaptation.fit.context import Draft, Fit
 from pymc_paim._engine.adaptation.fit.maps import MOST_MODES
 from pymc_paim._engine.adaptation.fit.members import enlist, favour_small, make_pool
-from pymc_paim._engine.adaptation.fit.plateaus import find_plateaus
+from pymc_paim._engine.adaptation.fit.plateaus import GUESS_DOF, find_plateaus
 from pymc_paim._engine.adaptation.fit.smc import temper
 from pymc_paim._engine.kernel.weights import Quality, normalise
 from pymc_paim._engine.pool import Pool
@@ -33,8 +33,6 @@ LEVEL_POINTS = 3
 LEVEL_GAP = 1.0
 # Level modes have unlike masses if their log masses span more than this.
 UNLIKE_MASSES = 4.0
-# The single component that covers the reference has these degrees of freedom.
-OUTLINE_DOF = 5.0
 # Offered members that are accepted less often than this have not caught the posterior's shape.
 OFFER_ACCEPTANCE = 0.15
 # Offers are not used if a mode has more copies than this, as so many maps slow down every draw.
@@ -152,4 +150,4 @@ def _ellipsoids(modes: Modes) -> Mixture:
 
 def _outline(reference: Reference) -> Mixture:
     """One heavy-tailed component as wide as the reference."""
-    return Mixture.single(reference.centre, np.diag(reference.scale), OUTLINE_DOF)
+    return Mixture.single(reference.centre, np.diag(reference.scale), GUESS_DOF)

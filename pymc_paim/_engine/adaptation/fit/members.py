@@ -18,8 +18,8 @@ SHARED_WIDTH = 1.3
 DEFENSIVE_SHARE = 0.03
 # A bent member's wider defensive copy has this fraction of the member's mixture weight.
 BENT_DEFENSIVE_SHARE = 0.06
-# A defensive copy is wider by this fraction, divided by the square root of the dimension.
-BENT_DEFENSIVE_WIDTH = 0.8
+# A defensive copy or a scout is wider by this fraction, divided by the root of the dimension.
+COPY_WIDTH = 0.8
 # A defensive copy has these degrees of freedom.
 BENT_DEFENSIVE_DOF = 6.0
 # A member stays on while it is responsible for this fraction of the posterior's mass.
@@ -43,7 +43,7 @@ def make_pool(
         shared.append(defensive.with_total(DEFENSIVE_SHARE))
     if active.is_bent.any():  # an ellipsoid does not guard tails that curve away from it
         bent, d = active.with_total(BENT_DEFENSIVE_SHARE)[active.is_bent], active.dimension
-        shared.append(bent.widened(1 + BENT_DEFENSIVE_WIDTH / np.sqrt(d), BENT_DEFENSIVE_DOF))
+        shared.append(bent.widened(1 + COPY_WIDTH / np.sqrt(d), BENT_DEFENSIVE_DOF))
     if (neck := neck_of(active.shapes[active.shares.argmax()])) is not None:
         shared.append(Mixture.of(neck).with_total(DEFENSIVE_SHARE))
     joined = Mixture.join(shared)

@@ -24,8 +24,8 @@ LEVEL_PART = 0.25
 SHARE = 0.2
 # In the other coordinates, a plateau's member is this many times as wide as the peak.
 WIDTH = 1.5
-# A plateau's member has these degrees of freedom.
-DOF = 5.0
+# A member whose extent is only a guess, as for a plateau or an arm, has these degrees of freedom.
+GUESS_DOF = 5.0
 # At most this many plateaus get a member.
 MOST_PLATEAUS = 6
 # A plateau's member is centred this fraction of the way from the peak to the probe.
@@ -53,5 +53,5 @@ def find_plateaus(space: Space, pool: Pool, scale: np.ndarray) -> Task[Mixture |
     for k in np.flatnonzero(level)[np.argsort(-log_shares[level], kind="stable")][:MOST_PLATEAUS]:
         step = points[k] - peak.centre
         factor = lower_factor(np.column_stack([WIDTH * peak.factor, step / 2]))
-        found.append(Mixture.of(Ellipsoid(peak.centre + ALONG * step, factor, DOF)))
+        found.append(Mixture.of(Ellipsoid(peak.centre + ALONG * step, factor, GUESS_DOF)))
     return Mixture.join(found).with_total(SHARE) if found else None

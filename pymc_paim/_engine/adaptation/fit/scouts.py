@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_paim._engine.adaptation.fit.context import Fit
+from pymc_paim._engine.adaptation.fit.members import COPY_WIDTH
 from pymc_paim._engine.adaptation.fit.stopping import LOST
 from pymc_paim._engine.kernel.accept import log_weights
 from pymc_paim._engine.kernel.weights import Quality, is_sticky
@@ -19,8 +20,6 @@ from pymc_paim._proposals.mixture_fit import patch_dof
 
 # From this ESS per transition on, ellipsoids must be nearly exact, and no scouts are drawn.
 GAUSSIAN = 0.7
-# The scouts' proposal is wider by this fraction, divided by the square root of the dimension.
-WIDTH = 0.8
 
 
 def scout(fit: Fit, quality: Quality, proposal: Mixture) -> Task[Quality]:
@@ -30,7 +29,7 @@ def scout(fit: Fit, quality: Quality, proposal: Mixture) -> Task[Quality]:
     if is_exact or rate <= POOR or fit.space.noisy or fit.warmup.calls_left <= quality.count:
         return quality
     wider = proposal.with_shares(np.sqrt(proposal.shares))
-    wider = wider.widened(1 + WIDTH / np.sqrt(d), patch_dof(d) - 1)
+    wider = wider.widened(1 + COPY_WIDTH / np.sqrt(d), patch_dof(d) - 1)
     batch = yield from fit.draw(wider, quality.count // 2)
     seen = batch.candidates
     shortfall = log_weights(seen.log_density, proposal.log_density(seen.points))

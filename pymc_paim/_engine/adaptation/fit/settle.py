@@ -12,7 +12,7 @@ from pymc_paim._engine.adaptation.fit.growth import Sample, grow
 from pymc_paim._engine.adaptation.fit.members import favour_small, make_pool, refit_members
 from pymc_paim._engine.adaptation.fit.particles import MOST_SWEEPS, POSTERIOR, Particles, Visits
 from pymc_paim._engine.adaptation.fit.scouts import scout
-from pymc_paim._engine.adaptation.fit.stopping import GOOD, VERY_GOOD, Progress
+from pymc_paim._engine.adaptation.fit.stopping import GOOD, HARMFUL_MASS, VERY_GOOD, Progress
 from pymc_paim._engine.kernel.accept import log_weights
 from pymc_paim._engine.kernel.batch import Batch
 from pymc_paim._engine.kernel.outcome import Outcome
@@ -35,8 +35,6 @@ MOST_ROUNDS = 30
 ROUNDS_AT_NOISE = 4
 # An improper posterior shows itself late, so the tails are checked once in this many rounds.
 ROUNDS_A_CHECK = 8
-# Under this ESS per transition, maps are fitted if calls are dear or a member is already bent.
-STRAIGHT = 0.6
 # Under this ESS per transition, maps are fitted even if calls are cheap.
 POOR_ENOUGH_FOR_MAPS = 0.2
 # Each batch is this many times as large as the one before.
@@ -54,8 +52,6 @@ DISTANCE = 2.0
 CAUTION = 0.4
 # The log importance weight, less its mean, is clipped to these bounds before `CAUTION` applies.
 CAUTION_BOUNDS = (-3, 4)
-# With this much mass on sticky points a pool needs new members, whatever its maps have gained.
-CLEARLY_STUCK = 0.02
 # Small mixture weights are usually raised with this strength (see `favour_small`).
 FAVOUR = 0.15
 # Small mixture weights are raised with this strength while some points are sticky.
@@ -87,7 +83,7 @@ def settle(draft: Draft) -> Task[Outcome]:
         settled |= at_noise and len(progress) >= ROUNDS_AT_NOISE
         good = quality.ess_per_transition >= GOOD
         # Where the budget allows no further round, a good pool has done all that was asked.
-        settled |= spent and good and not quality.stuck > CLEARLY_STUCK
+        settled |= spent and good and not quality.stuck > HARMFUL_MASS
         last = settled or spent or progress.is_lost or len(progress) >= MOST_ROUNDS
         # The last batch is paid for, so learn from it. A lone map would be left as it is.
         lone = draft.pool.members[draft.pool.active].is_bent.tolist() == [True]
@@ -134,7 +130,7 @@ def _refit(draft: Draft, progress: Progress, visits: Visits | None, last: bool) 
     if fit.warmup.budget is not None or (not last and _should_bend(draft, progress)):
         members, visited = moved(members, 2), None if visits is None else visits.states
         members, gained = fit.map_fitter.bend(members, *fit.amis.examples(POSTERIOR, visited))
-    stuck = quality.stuck > CLEARLY_STUCK
+    stuck = quality.stuck > HARMFUL_MASS
     if wanted > 0 and (stuck or not gained):
         # Splits would spoil members that fit well, for the sake of a thin tail.
         fits_well = quality.ess_per_transition >= VERY_GOOD or gained
@@ -161,9 +157,9 @@ def _should_bend(draft: Draft, progress: Progress) -> bool:
     recent = progress.qualities[-2:]
     stuck = [quality.stuck > HARMLESS_MASS for quality in recent]
     if draft.fit.warmup.thrifty or draft.pool.proposal.is_bent.any():
-        return stuck[-1] or _may_gain_from_maps(draft) or recent[-1].ess_per_transition < STRAIGHT
+        return stuck[-1] or _may_gain_from_maps(draft) or recent[-1].ess_per_transition < VERY_GOOD
     # Ellipsoids patch a thin curved tail only as far as it was seen, but a map follows it.
-    tailed = all(stuck) or max(quality.stuck for quality in recent) > CLEARLY_STUCK
+    tailed = all(stuck) or max(quality.stuck for quality in recent) > HARMFUL_MASS
     return recent[-1].ess_per_transition < POOR_ENOUGH_FOR_MAPS or tailed
 
 

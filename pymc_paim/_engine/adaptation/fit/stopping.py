@@ -7,7 +7,7 @@ import numpy as np
 from pymc_paim._engine.kernel.weights import HARMLESS_MASS, Quality
 from pymc_paim._engine.tasks import Evaluated
 
-# This rate is good enough to stop at, even in the first two rounds.
+# This rate is good enough to stop at, even in the first two rounds, and needs no maps.
 VERY_GOOD = 0.6
 # This rate is good enough to stop at later. Past it, a round costs more calls than it saves a
 # chain, and further members tend to thin the tails.
@@ -16,6 +16,8 @@ GOOD = 0.35
 PATIENT_ROUNDS = 6
 # The tolerated sticky mass then grows by this factor in each round.
 IMPATIENCE = 1.3
+# With this much mass on sticky points a pool needs new members, and is unfinished without them.
+HARMFUL_MASS = 0.02
 # With more mass than this on sticky points, the weights say nothing.
 LOST = 0.5
 # The particles are at rest if their mean log density moved by under this fraction of its spread.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_paim._engine.adaptation.fit.drafts import FIRST_FAVOUR
 from pymc_paim._engine.adaptation.fit.growth import GROWN_ITERATIONS, Sample, grow
 from pymc_paim._engine.adaptation.fit.members import favour_small, make_pool, refit_members
 from pymc_paim._engine.kernel.local.kernel import Kernel
@@ -17,8 +18,6 @@ from pymc_paim._proposals.shapes import Bent, Ellipsoid, Shape
 INDEPENDENCE = 0.5
 # More members are kept if they raise the mean log density of the validation points by this much.
 LEAST_GAIN = 0.1
-# Small mixture weights are raised with this strength, as walkers weigh a small mode poorly.
-FAVOUR = 0.3
 # One walker in this many supplies the validation points.
 VALIDATION_STRIDE = 4
 # The log of a scale has a long tail down its neck, so one member is this many times as wide.
@@ -38,7 +37,7 @@ def cover_frames(warmup: Warmup, kernel: Kernel, visited: np.ndarray | None) -> 
     members = Mixture(np.ones(len(kernel.frames)), [f.ellipsoid(dof) for f in kernel.frames])
     if visited is None:
         return members
-    return favour_small(_split(warmup.rng, members, visited, warmup.most_members), FAVOUR)
+    return favour_small(_split(warmup.rng, members, visited, warmup.most_members), FIRST_FAVOUR)
 
 
 def add_hierarchy(
