@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_paim._engine.adaptation.fit.particles import Path
+from pymc_paim._engine.adaptation.fit.training import BROAD_PART
 from pymc_paim._engine.kernel.batch import Batch
 from pymc_paim._engine.kernel.weights import normalise
 from pymc_paim._engine.tasks import Evaluated
@@ -90,7 +91,7 @@ class AmisSample:
         is_validation = is_validation[usable] % VALIDATION_ONE_IN == 0
         if not (len(self.symmetries) and (examples.log_target > -np.inf).any()):
             return examples, is_validation
-        weights = examples.tempered(len(examples) / 8).weights
+        weights = examples.tempered(BROAD_PART * len(examples)).weights
         points, rows, copies = self._images(examples.points, weights)
         log_source = examples.log_source[rows] + np.log(copies)
         return Examples(points, examples.log_target[rows], log_source), is_validation[rows]

@@ -7,7 +7,8 @@ draws from *halos*, which are wider copies of the members.
 
 import numpy as np
 
-from pymc_paim._engine.adaptation.fit.context import Draft, Fit
+from pymc_paim._engine.adaptation.fit.context import HIGH_QUANTILE, Draft, Fit
+from pymc_paim._engine.adaptation.fit.growth import ITERATIONS
 from pymc_paim._engine.adaptation.fit.members import favour_small, make_pool, refit_members
 from pymc_paim._engine.adaptation.fit.particles import POSTERIOR
 from pymc_paim._engine.adaptation.fit.settle import FAVOUR, POOR_ENOUGH_FOR_MAPS
@@ -47,7 +48,7 @@ USABLE = 0.08
 UNEXPLAINED_MASS = 0.4
 # A point lies apart from some members if its log weight under them is this far above log evidence.
 APART = 15.0
-# A member is too wide for regression if the median and the 95% quantile of its log weights differ
+# A member is too wide for regression if the median and `HIGH_QUANTILE` of its log weights differ
 # by more than this times the square root of the dimension.
 WIDEST_SPAN = 4.0
 # One round narrows such a member to no less than this fraction of its width.
@@ -68,7 +69,8 @@ def approach(fit: Fit, pool: Pool, findings: Findings, is_only_way: bool) -> Tas
     straight = not pool.members.is_bent.any()
     if straight and quality.efficiency >= wanted:
         sample, weights = amis.weigh()
-        members = fit.closer(pool.members, refit_members(pool.members, sample.points, weights, 3))
+        members = refit_members(pool.members, sample.points, weights, ITERATIONS)
+        members = fit.closer(pool.members, members)
         if warmup.thrifty and quality.ess_per_transition < POOR_ENOUGH_FOR_MAPS:
             members, _ = fit.map_fitter.bend(members, *amis.examples(POSTERIOR))
         pool = make_pool(favour_small(members, FAVOUR), pool.bulk)
@@ -150,7 +152,7 @@ def _narrowed(members: Mixture, batch: Batch) -> Mixture:
     typical = seen.distances < d + 2 * np.sqrt(d)
     for k, own in zip(on, (seen.parts > 0.5) & typical, strict=True):
         if own.sum() >= FEWEST_OWN:
-            middle, top = np.quantile(log_weights[own], [0.5, 0.95], method="lower")
+            middle, top = np.quantile(log_weights[own], [0.5, HIGH_QUANTILE], method="lower")
             if top > -np.inf and (excess := (top - middle) / (WIDEST_SPAN * np.sqrt(d))) > 1:
                 # The log density falls as the width to the 4th power across a bend, else the 2nd.
                 shapes[k] = shapes[k].widened(max(NARROWEST, (2 * excess) ** (-1 / 3)))

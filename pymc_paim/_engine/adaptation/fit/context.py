@@ -34,6 +34,8 @@ SWEEPS_IN_BUDGET = 30
 BATCHES_IN_BUDGET = 6
 # There are never fewer particles, or candidates in a batch, than this.
 FEWEST_POINTS = 8
+# Log weights are spread as far as from their median to this quantile. Low ones harm no chain.
+HIGH_QUANTILE = 0.95
 # Log weights that spread by no more than this many times the noise show no misfit worth mending.
 NOISE_EXCESS = 1.5
 
@@ -113,8 +115,8 @@ class Fit:
         search = self.warmup.search
         if not (self.space.noisy and search):
             return False
-        middle, high = np.quantile(batch.log_weights, [0.5, 0.95], method="lower")
-        return bool(high - middle < NOISE_EXCESS * search.noise * ndtri(0.95))
+        middle, high = np.quantile(batch.log_weights, [0.5, HIGH_QUANTILE], method="lower")
+        return bool(high - middle < NOISE_EXCESS * search.noise * ndtri(HIGH_QUANTILE))
 
     def draw(self, proposal: Mixture, size: int) -> Task[Batch]:
         """Evaluate and remember this many candidates, or as many as the budget allows."""

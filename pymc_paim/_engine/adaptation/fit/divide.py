@@ -11,6 +11,8 @@ from pymc_paim._proposals.bent_fit import envelope_of
 from pymc_paim._proposals.maps.loss import Examples
 from pymc_paim._proposals.mixture import Mixture
 
+# Points under this fraction of the mean weight cannot change a verdict, and are skipped for speed.
+NEGLIGIBLE = 0.01
 # Gaps are sought in a histogram of the projected points with this many bins.
 BINS = 16
 # A gap is a bin under this fraction of the highest bin on each side. A ring's middle has 0.4.
@@ -24,7 +26,7 @@ def divide(members: Mixture, examples: Examples, pool_size: int) -> Mixture:
     on = np.flatnonzero(members.shares > 0)
     if not members[on].is_bent.any() or len(on) >= pool_size:
         return members
-    rows = np.flatnonzero(examples.weights > 0.01 / len(examples))
+    rows = np.flatnonzero(examples.weights > NEGLIGIBLE / len(examples))
     for k, part in zip(on, members[on].assign(examples.points[rows]).parts, strict=True):
         own, shape = part > SMALLEST_PART, members.shapes[k]
         if shape.transport is None or not own.any():
@@ -61,8 +63,6 @@ def _side_of_gap(white: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
         gap = int(np.argmax(DEPTH * sides - heights))
         side = along > (edges[gap] + edges[gap + 1]) / 2
         counts = [weights[s].sum() ** 2 / (weights[s] @ weights[s]) for s in (side, ~side)]
-        if heights[gap] < DEPTH * sides[gap] and np.min(counts) > FEWEST_POINTS + 2 * len(
-            direction
-        ):
+        if heights[gap] < DEPTH * sides[gap] and np.min(counts) > FEWEST_POINTS + 2 * d:
             return side
     return None

@@ -25,6 +25,8 @@ SERVED = 1e-3
 MISFIT_BOUNDS = -1.5, 4.5
 # A member is split using the points for which its responsibility is above this.
 SMALLEST_PART = 0.05
+# A refit makes this many EM iterations. Few are enough, as the next round goes on from them.
+ITERATIONS = 3
 # New members start as rough guesses, so the refit after them makes this many EM iterations.
 GROWN_ITERATIONS = 4
 

@@ -14,9 +14,9 @@ from functools import partial
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from pymc_paim._engine.adaptation.fit.divide import divide
+from pymc_paim._engine.adaptation.fit.divide import NEGLIGIBLE, divide
 from pymc_paim._engine.adaptation.fit.members import place
-from pymc_paim._engine.adaptation.fit.training import training_set_for
+from pymc_paim._engine.adaptation.fit.training import BROAD_PART, training_set_for
 from pymc_paim._proposals.bent_fit import TrainingSet, envelope_of, map_of
 from pymc_paim._proposals.maps import starts
 from pymc_paim._proposals.maps.linear import DENSE
@@ -145,7 +145,7 @@ class MapFitter:
         gained, self._learnt = False, []
         if members.dimension > MOST_DIMENSIONS or not (examples.log_target > -np.inf).any():
             return members, gained
-        tempered = examples.tempered(len(examples) / 8)
+        tempered = examples.tempered(BROAD_PART * len(examples))
         if not self.structure.binary.any() and CLOSE * self.aim < self.divergence < np.inf:
             undivided, members = members, divide(members, tempered, self.pool_size)
             if members is not undivided:
@@ -300,7 +300,7 @@ def _still_needed(
     """Which of a mode's members, the largest aside, cover mass that its new shape misses."""
     if len(mode) == 1:
         return np.zeros(1, bool)
-    rows = np.flatnonzero((seen.parts[mode].sum(axis=0) * weights) > 0.01 / len(weights))
+    rows = np.flatnonzero((seen.parts[mode].sum(axis=0) * weights) > NEGLIGIBLE / len(weights))
     won = seen.parts[mode][:, rows] * weights[rows]
     masses = won.sum(axis=1)
     taken = Mixture.of(shape).log_density(points[rows]) + np.log(masses.sum())

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_paim._engine.adaptation.fit.context import Draft
-from pymc_paim._engine.adaptation.fit.growth import Sample, grow
+from pymc_paim._engine.adaptation.fit.growth import ITERATIONS, Sample, grow
 from pymc_paim._engine.adaptation.fit.members import favour_small, make_pool, refit_members
 from pymc_paim._engine.adaptation.fit.particles import MOST_SWEEPS, POSTERIOR, Particles, Visits
 from pymc_paim._engine.adaptation.fit.scouts import scout
@@ -52,6 +52,12 @@ DISTANCE = 2.0
 CAUTION = 0.4
 # The log importance weight, less its mean, is clipped to these bounds before `CAUTION` applies.
 CAUTION_BOUNDS = (-3, 4)
+# Before maps are fitted, a refit makes only this many EM iterations, as the maps do the rest.
+MAP_ITERATIONS = 2
+# A round adds two members, and one more for every this many, so that a large pool grows faster.
+MEMBERS_A_NEW = 3
+# About one new member in this many is a birth. The rest are splits, as most misfit is a bend.
+BIRTH_ONE_IN = 4
 # Small mixture weights are usually raised with this strength (see `favour_small`).
 FAVOUR = 0.15
 # Small mixture weights are raised with this strength while some points are sticky.
@@ -125,21 +131,21 @@ def _refit(draft: Draft, progress: Progress, visits: Visits | None, last: bool) 
     if not last and (not progress.is_good or quality.stuck > HARMLESS_MASS):
         active = int(draft.pool.active.sum())
         room = min(known.supported_members, fit.warmup.most_members) - active
-        wanted = min(room, 2 + active // 3)
+        wanted = min(room, 2 + active // MEMBERS_A_NEW)
     # A map that no batch has tried could have lost a tail, which only a tight budget justifies.
     if fit.warmup.budget is not None or (not last and _should_bend(draft, progress)):
-        members, visited = moved(members, 2), None if visits is None else visits.states
+        members, visited = moved(members, MAP_ITERATIONS), None if visits is None else visits.states
         members, gained = fit.map_fitter.bend(members, *fit.amis.examples(POSTERIOR, visited))
     stuck = quality.stuck > HARMFUL_MASS
     if wanted > 0 and (stuck or not gained):
         # Splits would spoil members that fit well, for the sake of a thin tail.
         fits_well = quality.ess_per_transition >= VERY_GOOD or gained
-        splits = 0 if fits_well else wanted - (wanted + 2) // 4
+        splits = 0 if fits_well else wanted - (wanted + 2) // BIRTH_ONE_IN
         births = max(1, wanted - splits) if splits or stuck else 1
         births = min((1 + len(fit.amis.symmetries)) * births, room)
         members = grow(fit.warmup.rng, members, known, splits, births, fit.warmup.most_members)
     elif not gained:
-        members = moved(members, 3)
+        members = moved(members, ITERATIONS)
     members = favour_small(members, FAVOUR_IF_STUCK if quality.stuck else FAVOUR)
     bulk = draft.pool.bulk_for(known.points, known.weights)
     return replace(draft, pool=make_pool(members, bulk, draft.defensive))

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_paim._engine.adaptation.fit.amis import LIGHTEST, AmisSample
 from pymc_paim._engine.adaptation.fit.context import Draft, Fit
-from pymc_paim._engine.adaptation.fit.growth import Sample, grow
+from pymc_paim._engine.adaptation.fit.growth import ITERATIONS, Sample, grow
 from pymc_paim._engine.adaptation.fit.members import favour_small, make_pool, refit_members
 from pymc_paim._engine.adaptation.fit.particles import MOST_SWEEPS, Particles, Path
 from pymc_paim._engine.kernel.accept import log_weights
@@ -37,6 +37,8 @@ GOOD_ACCEPTANCE = 0.6
 POOR_ACCEPTANCE = 0.25
 # One step adds at most this many members.
 MOST_NEW_MEMBERS = 4
+# New members get this many EM iterations, more than when settling, as they must move the particles.
+NEW_ITERATIONS = 6
 # Small mixture weights are raised with this strength, as the modes' masses change with beta.
 FAVOUR = 0.5
 # The members at the last beta up to this one are kept as defensive components. They reach plateaus
@@ -97,7 +99,7 @@ def _refit(
     heavy = weights > LIGHTEST / len(weights)
     kept = sample[heavy]
     known = kept.points, weights[heavy] / weights[heavy].sum()
-    members = refit_members(pool.members, *known, 3, independence, move_bent=True)
+    members = refit_members(pool.members, *known, ITERATIONS, independence, move_bent=True)
     if not acceptance > GOOD_ACCEPTANCE:
         wants_maps, gained = fit.warmup.thrifty or not acceptance > POOR_ACCEPTANCE, False
         if wants_maps and (fit.amis.batches or fit.map_fitter.structure.parents.any()):
@@ -107,7 +109,9 @@ def _refit(
         room = max(2, lacking.supported_members) - int(np.sum(members.shares > 0))
         if (wanted := min(room, MOST_NEW_MEMBERS)) > 0 and not gained:
             counts = wanted // 2, wanted - wanted // 2, fit.warmup.most_members
-            members = grow(fit.warmup.rng, members, lacking, *counts, 6, move_bent=True)
+            members = grow(
+                fit.warmup.rng, members, lacking, *counts, NEW_ITERATIONS, move_bent=True
+            )
     return make_pool(favour_small(members, FAVOUR), pool.bulk)
 
 

@@ -17,6 +17,8 @@ LOWEST_POWER = 0.02
 TILT = 0.9
 # That squared distance is capped at the dimension plus this many times the dimension's square root.
 FARTHEST = 10.0
+# Weights are tempered until their ESS is this fraction of the points, so that a few cannot rule.
+BROAD_PART = 1 / 8
 # Weights are tempered to this ESS, plus a term per dimension, to show where the target's mass is.
 LEADING = 20
 # Each dimension adds this much to `LEADING`.
@@ -45,9 +47,8 @@ def training_set_for(
         return None
     # Drop points that are light under both the target and the members, then thin to ``size``.
     present = Examples(own.points, seen.log_density[rows] + log_part, own.log_source)
-    chances = (
-        own.tempered(min(len(own) / 8, LEADING + LEADING_A_DIMENSION * d)).weights + present.weights
-    )
+    leading = min(BROAD_PART * len(own), LEADING + LEADING_A_DIMENSION * d)
+    chances = own.tempered(leading).weights + present.weights
     chances[chances < LIGHTEST / len(own)] = 0
     for _ in range(5):
         chances = np.minimum(1, chances * size / chances.sum())

@@ -5,6 +5,7 @@ import numpy as np
 from pymc_paim._engine.adaptation.fit.drafts import FIRST_FAVOUR
 from pymc_paim._engine.adaptation.fit.growth import GROWN_ITERATIONS, Sample, grow
 from pymc_paim._engine.adaptation.fit.members import favour_small, make_pool, refit_members
+from pymc_paim._engine.adaptation.local.window import BURN_IN_PARTS
 from pymc_paim._engine.kernel.local.kernel import Kernel
 from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.warmup.state import Warmup
@@ -49,7 +50,7 @@ def add_hierarchy(
     """
     if (room := warmup.most_members - len(members) - 1) < 1:
         return members
-    visited = visited[len(visited) // 4 :]
+    visited = visited[len(visited) // BURN_IN_PARTS :]
     d, scales = visited.shape[2], visited[..., layer.scales]
     whole, transport = members.enclosure(largest_dof(d)), Transport([layer])
     first = Ellipsoid(whole.centre[layer.scales], np.diag(whole.widths[layer.scales]), whole.dof)

@@ -9,7 +9,7 @@ from pymc_paim._engine.adaptation.local import blend, modes
 from pymc_paim._engine.adaptation.local.descent import mass_margin
 from pymc_paim._engine.adaptation.local.flows import learn_flows
 from pymc_paim._engine.adaptation.local.scores import Differences, differences
-from pymc_paim._engine.adaptation.local.window import Window
+from pymc_paim._engine.adaptation.local.window import BURN_IN_PARTS, Window
 from pymc_paim._engine.kernel.local import kernel as kinds
 from pymc_paim._engine.kernel.local.ensemble import Ensemble
 from pymc_paim._engine.kernel.local.kernel import Flows, Kernel
@@ -87,14 +87,14 @@ class Tuning:
 def score(
     rng: np.random.Generator, tuning: Tuning, window: Window, calls: float
 ) -> Task[tuple[Scored, Differences | None]]:
-    """A window's points with their scores, less the first quarter, which may be burn-in.
+    """A window's points with their scores, less those that may be burn-in.
 
     Without a gradient, scores come from differences, which cost up to ``calls``. The walkers then
     move too slowly to spread out in every direction, so their points are first mixed with draws
     from the pool's members.
     """
     kernel, ensemble, (n, w, d) = window.kernel, tuning.ensemble, window.points.shape
-    rows = np.arange(n // 4 * w, n * w)
+    rows = np.arange(n // BURN_IN_PARTS * w, n * w)
     points, scores = window.points.reshape(-1, d)[rows], window.scores.reshape(-1, d)[rows]
     if tuning.blend.gradient:
         return Scored(points, scores, rows % w)[np.isfinite(scores).all(axis=1)], None
@@ -138,7 +138,7 @@ def regroup(
 
     Walkers that are stuck, or in a mode of no weight, give way to copies of the others.
     """
-    kernel, late = window.kernel, window.points[len(window.points) // 4 :]
+    kernel, late = window.kernel, window.points[len(window.points) // BURN_IN_PARTS :]
     before = kernel.nearest_frames(late[-1])
     least = np.array([frame.widths for frame in kernel.frames])[before] / 2
     labels = modes.cluster(late.mean(axis=0), np.maximum(late.std(axis=0), least))

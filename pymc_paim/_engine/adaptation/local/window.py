@@ -32,6 +32,8 @@ DIVERGENCE_PENALTY = 30.0
 FIRST_GAIN = 2.0
 # The log of a step changes by at most this at a time, as a short window could not undo more.
 LARGEST_CHANGE = 0.6
+# The first of this many equal parts of a window may be burn-in, and is left out of fits.
+BURN_IN_PARTS = 4
 # An update has the whole gain only if it rests on at least this many walkers.
 ENOUGH_WALKERS = 8
 
