@@ -1,6 +1,7 @@
 """Thin ridges and arms, from the prior to their draws."""
 
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 import pymc as pm
@@ -67,6 +68,23 @@ def test_a_ridge_leaves_room_in_a_small_pool_for_another_mode():
     space = replace(toy.space, starts=np.array([[0.0, 0.0], [2.0, 2.0]]))
     points = toy.draw(toy.warm_up(0, space, pool_size=2), 3000).points[None]
     assert_mean(points.sum(axis=2) > 1, on_peak / (on_peak + on_ridge))
+
+
+def test_six_copies_of_a_ridge_get_equal_mass_from_few_maps():
+    """Every draw pays for each map in the pool, and one for each copy is enough."""
+
+    def log_likelihood(x):
+        low, middle, high = np.sort(x, axis=1).T
+        gaps = np.array([low + 3 - 0.6 * middle, high - 3 - 0.8 * middle])
+        gaps += np.outer([-0.2, 0.2], middle**2)
+        return -((middle / 0.5) ** 2 + ((gaps / 0.02) ** 2).sum(axis=0)) / 2
+
+    toy = Toy(log_likelihood, np.full(3, 3.0))
+    warmup = toy.warm_up(0)
+    orders = toy.draw(warmup, 3000).points[None].argsort(axis=2)
+    assert_mean((orders[:, :, None] == list(permutations(range(3)))).all(axis=3), 1 / 6, 1000)
+    maps = {shape.transport for shape in warmup.outcome.pool.proposal.shapes if shape.transport}
+    assert len(maps) < 2 * 6
 
 
 def hockey_stick(d, width):
