@@ -6,6 +6,7 @@ shape to shrink towards when points are few.
 """
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 from scipy.special import gammaln
 
 # Denoising shrinks a scale matrix by at most this fraction, so that a real change gets through.
@@ -23,6 +24,12 @@ def lower_factor(columns: np.ndarray) -> np.ndarray:
     """The Cholesky factor of ``columns @ columns.T``, without squaring the condition number."""
     lower = np.linalg.qr(columns.T, mode="r").T
     return lower * np.where(np.diagonal(lower) < 0, -1.0, 1.0)
+
+
+def invert_lower(factor: np.ndarray) -> np.ndarray:
+    """Invert a lower triangular matrix by substitution, which ignores units. NaN if singular."""
+    inverse, is_singular = dtrtri(factor.T)  # transposed, because LAPACK stores by columns
+    return np.full(factor.shape, np.nan) if is_singular else inverse.T
 
 
 def log_constant(dofs: np.ndarray, dimension: int) -> np.ndarray:

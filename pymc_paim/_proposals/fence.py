@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_paim._proposals.kernels import kernel
+from pymc_paim._proposals.compiling import kernel
 
 # Outside the box, tails decay on a length scale that is this fraction of the box's width.
 SOFTNESS = 1 / 16

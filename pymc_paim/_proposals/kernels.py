@@ -1,22 +1,20 @@
 """These compiled loops draw from a `Mixture` and evaluate its density.
 
 There are ``n`` points, ``d`` coordinates and ``k`` components. ``whiteners`` are the inverses of
-the Cholesky ``factors``, and ``offsets`` are log mixture weights plus log normalising constants.
+the Cholesky ``factors``, whose entries reach ``bands`` places below the diagonal. ``offsets`` are
+log mixture weights plus log normalising constants.
 """
 
 import math
 
 import numpy as np
 
-from pymc_paim._proposals.compiling import compiled
+from pymc_paim._proposals.compiling import inner, kernel
 
 # Points are handled in blocks, coordinate by coordinate, so that the inner loops vectorise.
 BLOCK = 128
 # A term whose log is this far below the largest term's does not change a sum of doubles.
 NEGLIGIBLE = -37.0
-
-# A division by zero gives infinity or NaN, as in NumPy, and needs no check inside a loop.
-kernel = compiled(error_model="numpy")
 # The log of a local step's size varies with this standard deviation, as no one size suits all.
 STEP_JITTER = 0.7
 
@@ -57,7 +55,7 @@ def squared_distances(points: np.ndarray, means: np.ndarray, whiteners: np.ndarr
     return result
 
 
-@kernel
+@inner
 def _four(matrix: np.ndarray, a: int, b: int) -> tuple[float, float, float, float]:
     return matrix[a, b], matrix[a, b + 1], matrix[a, b + 2], matrix[a, b + 3]
 
@@ -85,7 +83,9 @@ def add_terms(parts: np.ndarray) -> np.ndarray:
     NaN counts as a term of zero.
     """
     count, n = parts.shape
-    top, total = np.full(n, -np.inf), np.zeros(n)
+    top, total = np.empty(n), np.empty(n)
+    for i in range(n):
+        top[i], total[i] = -np.inf, 0.0
     for k in range(count):
         terms = parts[k]
         for i in range(n):
@@ -105,7 +105,7 @@ def add_terms(parts: np.ndarray) -> np.ndarray:
     return top
 
 
-@kernel
+@inner
 def pick(shares: np.ndarray, uniform: float) -> int:
     """The component that a uniform number selects. Rounding never selects one of zero weight."""
     chosen = 0
@@ -118,21 +118,7 @@ def pick(shares: np.ndarray, uniform: float) -> int:
     return chosen
 
 
-@kernel
-def bands(factors: np.ndarray) -> np.ndarray:
-    """How far below the diagonal each of ``(k, d, d)`` factors has entries, shape ``(k,)``."""
-    count, d = factors.shape[:2]
-    result = np.zeros(count, np.int64)
-    for k in range(count):
-        for a in range(d - 1, 0, -1):
-            for b in range(a - result[k]):
-                if factors[k, a, b] != 0:
-                    result[k] = a - b
-                    break
-    return result
-
-
-@kernel
+@inner
 def add_noise(
     rng: np.random.Generator,
     point: np.ndarray,
@@ -152,7 +138,7 @@ def add_noise(
         point[a] += size * total
 
 
-@kernel
+@inner
 def stretch(rng: np.random.Generator, dof: float, d: int, distance: float) -> float:
     """Draw a Student-t's latent scale, given the squared distance of ``d`` known coordinates."""
     if dof == np.inf:
@@ -167,6 +153,7 @@ def draw(
     shares: np.ndarray,
     means: np.ndarray,
     factors: np.ndarray,
+    bands: np.ndarray,
     dofs: np.ndarray,
     wanted: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -176,14 +163,13 @@ def draw(
     """
     d = means.shape[1]
     points, chosen, noise = np.empty((n, d)), np.empty(n, np.int64), np.empty(d)
-    uniforms, band = np.zeros(n), bands(factors)
+    uniforms = np.empty(n)
     for i in range(n):
-        if wanted:
-            uniforms[i] = rng.random()
+        uniforms[i] = rng.random() if wanted else 0.0
         chosen[i] = k = pick(shares, rng.random())
         for a in range(d):
             points[i, a] = means[k, a]
-        add_noise(rng, points[i], factors[k], band[k], stretch(rng, dofs[k], 0, 0.0), noise)
+        add_noise(rng, points[i], factors[k], bands[k], stretch(rng, dofs[k], 0, 0.0), noise)
     return points, chosen, uniforms
 
 
@@ -197,6 +183,7 @@ def draw_nearby(
     step: float,
     means: np.ndarray,
     factors: np.ndarray,
+    bands: np.ndarray,
     dofs: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Take preconditioned Crank-Nicolson steps (Cotter and others 2013).
@@ -206,7 +193,7 @@ def draw_nearby(
     """
     _, n, d = frames.shape
     moved, chosen, noise = np.empty((n, d)), np.empty(n, np.int64), np.empty(d)
-    by_point, band = parts.T.copy(), bands(factors)
+    by_point = parts.T.copy()
     for i in range(n):
         chosen[i] = k = pick(by_point[i], rng.random())
         # A random size suits regions that are narrower or wider than the typical one.
@@ -215,24 +202,8 @@ def draw_nearby(
         for a in range(d):
             moved[i, a] = means[k, a] + kept * (frames[frame_of[k], i, a] - means[k, a])
         size *= stretch(rng, dofs[k], d, distances[k, i])
-        add_noise(rng, moved[i], factors[k], band[k], size, noise)
+        add_noise(rng, moved[i], factors[k], bands[k], size, noise)
     return moved, chosen
-
-
-@kernel
-def invert_lower(factors: np.ndarray) -> np.ndarray:
-    """Invert lower triangular matrices ``(k, d, d)`` by substitution, which ignores units."""
-    count, d = factors.shape[:2]
-    result = np.zeros((count, d, d))
-    for k in range(count):
-        for a in range(d):
-            result[k, a, a] = 1.0
-            for c in range(a):
-                for b in range(c + 1):
-                    result[k, a, b] -= factors[k, a, c] * result[k, c, b]
-            for b in range(a + 1):
-                result[k, a, b] /= factors[k, a, a]
-    return result
 
 
 def as_batch(values: np.ndarray) -> np.ndarray:

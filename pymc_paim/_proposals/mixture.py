@@ -26,6 +26,7 @@ class Cores(NamedTuple):
 
     centres: np.ndarray
     factors: np.ndarray
+    bands: np.ndarray
     whiteners: np.ndarray
     dofs: np.ndarray
     offsets: np.ndarray
@@ -161,7 +162,7 @@ class Mixture:
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """Independent points, shape ``(n, d)``. Two batches equal one of their total size."""
         cores, screened, kept = self._cores, self.screen is not None, []
-        arrays = self.probabilities, cores.centres, cores.factors, cores.dofs
+        arrays = self.probabilities, cores.centres, cores.factors, cores.bands, cores.dofs
         while True:  # draw only the missing number, or the stream would depend on the batch size
             straight, components, uniforms = kernels.draw(rng, n, *arrays, screened)
             points = self._bend(straight, components)
@@ -182,7 +183,7 @@ class Mixture:
         """
         cores, seen = self._cores, self.assign(points)
         frames = np.array(seen.frames)
-        arrays = cores.centres, cores.factors, cores.dofs
+        arrays = cores.centres, cores.factors, cores.bands, cores.dofs
         stepped = kernels.draw_nearby(
             rng, frames, cores.frame_of, seen.distances, seen.parts, step, *arrays
         )
@@ -257,7 +258,9 @@ class Mixture:
         with np.errstate(divide="ignore"):
             offsets = np.log(self.probabilities) + log_constant(dofs, self.dimension) - volumes
         frame_of = np.array([self._transports.index(shape.transport) for shape in self.shapes])
-        return Cores(centres, factors, kernels.invert_lower(factors), dofs, offsets, frame_of)
+        bands = np.array([core.band for core in cores])
+        whiteners = np.array([core.whitener for core in cores])
+        return Cores(centres, factors, bands, whiteners, dofs, offsets, frame_of)
 
     def _bend(self, points: np.ndarray, components: np.ndarray) -> np.ndarray:
         """Map ``(n, d)`` points out of their components' frames, in place, and apply the fence."""

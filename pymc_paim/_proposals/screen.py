@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_paim._proposals.kernels import kernel
+from pymc_paim._proposals.compiling import kernel
 from pymc_paim._proposals.shapes import Ellipsoid
 
 # No chance is below this, so however wrong the guess is, no weight grows more than tenfold.

@@ -12,8 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage, special, stats
 
-from pymc_paim._proposals import kernels
-from pymc_paim._proposals.ellipsoid_fit import fit_ellipsoid, lower_factor
+from pymc_paim._proposals.ellipsoid_fit import fit_ellipsoid, invert_lower, lower_factor
 from pymc_paim._proposals.maps.linear import Linear
 from pymc_paim._proposals.maps.transport import Transport
 
@@ -110,7 +109,13 @@ class Ellipsoid(Shape):
     @cached_property
     def whitener(self) -> np.ndarray:
         """The inverse of the factor."""
-        return kernels.invert_lower(kernels.as_batch(self.factor[None]))[0]
+        return invert_lower(self.factor)
+
+    @cached_property
+    def band(self) -> int:
+        """How far below its diagonal the factor has entries."""
+        rows, columns = self.factor.nonzero()
+        return int((rows - columns).max(initial=0))
 
     @property
     def scale_matrix(self) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_paim._proposals.compiling import compiled
+from pymc_paim._proposals.compiling import kernel
 from pymc_paim._target.target import Target
 
 # Prints a long sum, whose rounding follows the machine code, and whether it came from the cache.
@@ -79,4 +79,4 @@ def test_large_constants_cause_no_warning_and_loops_have_names_of_their_own():
 
 def test_a_function_compiles_where_it_cannot_be_cached():
     # Numba finds no folder for a function without a file, as for one in a read-only install.
-    assert compiled()(eval("lambda x: x + 1"))(1) == 2
+    assert kernel(eval("lambda x: x + 1"))(1) == 2

@@ -4,9 +4,11 @@ A point's log weight is its log target density minus its log proposal density. E
 reversible with respect to its proposal, so the acceptance ratio is the ratio of two weights.
 """
 
+from typing import Any
+
 import numpy as np
 
-from pymc_paim._proposals.compiling import compiled
+from pymc_paim._proposals.compiling import inner, kernel
 
 
 def log_weights(log_target: np.ndarray, log_proposal: np.ndarray) -> np.ndarray:
@@ -14,22 +16,13 @@ def log_weights(log_target: np.ndarray, log_proposal: np.ndarray) -> np.ndarray:
     return np.where(log_target > -np.inf, log_target - log_proposal, -np.inf)
 
 
-@compiled()
-def accepts(current: float, candidate: float, uniform: float) -> bool:
-    """Whether a chain moves, from two log weights and a uniform number."""
-    return candidate > -np.inf and np.log(uniform) < candidate - current
+@inner
+def accepts(current: Any, candidate: Any, uniform: Any) -> Any:
+    """Whether a chain moves, from two log weights and a uniform number, or from arrays of them."""
+    return (candidate > -np.inf) & (np.log(uniform) < candidate - current)
 
 
-@compiled()
-def accept_each(current: np.ndarray, candidates: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """One transition for each of ``n`` chains. Returns which of them move, shape ``(n,)``."""
-    moved = np.empty(len(current), np.bool_)
-    for i in range(len(current)):
-        moved[i] = accepts(current[i], candidates[i], uniforms[i])
-    return moved
-
-
-@compiled()
+@kernel
 def accept_in_turn(
     current: float, candidates: np.ndarray, uniforms: np.ndarray, each: int, threshold: float
 ) -> tuple[np.ndarray, np.ndarray]:

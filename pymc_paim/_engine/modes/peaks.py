@@ -17,8 +17,8 @@ from pymc_paim._engine.optimise.climb import ABANDONED, ARRIVED, MARGIN, NARROWE
 from pymc_paim._engine.optimise.curvature import cost, is_bent, measure
 from pymc_paim._engine.optimise.noise import SILENCE, Noise
 from pymc_paim._engine.tasks import Task, together
-from pymc_paim._proposals.ellipsoid_fit import lower_factor
-from pymc_paim._proposals.kernels import invert_lower, squared_distances
+from pymc_paim._proposals.ellipsoid_fit import invert_lower, lower_factor
+from pymc_paim._proposals.kernels import squared_distances
 
 # A peak is heavy if its log mass is within this of the best peak's.
 HEAVY = np.log(100)
@@ -76,7 +76,7 @@ class Peak:
 
     @cached_property
     def whitener(self) -> np.ndarray:
-        return invert_lower(self.factor[None].copy())[0]
+        return invert_lower(self.factor)
 
     @cached_property
     def log_mass(self) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_paim._engine.optimise.climb import probe
 from pymc_paim._engine.space import Space, TargetError
 from pymc_paim._engine.tasks import Task
-from pymc_paim._proposals.kernels import invert_lower
+from pymc_paim._proposals.ellipsoid_fit import invert_lower
 
 # Each step along a line multiplies the distance from the centre by this factor.
 GROWTH = 4.0
@@ -121,7 +121,7 @@ def _level_axes(suspects: np.ndarray, centre: np.ndarray, factor: np.ndarray) ->
 def _endless_ridge(centre: np.ndarray, factor: np.ndarray) -> Task[np.ndarray]:
     """The coordinates of the factor's longest axis if its ridge never ends, as a mask."""
     # Work in units of each coordinate's conditional width, so that the user's units do not matter.
-    units = 1 / np.linalg.norm(invert_lower(factor[None].copy())[0], axis=0)
+    units = 1 / np.linalg.norm(invert_lower(factor), axis=0)
     scaled = factor / units[:, None]
     if np.isfinite(scaled).all():
         directions, lengths, _ = np.linalg.svd(scaled)

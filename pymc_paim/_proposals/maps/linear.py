@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import expm
 
-from pymc_paim._proposals.kernels import kernel
+from pymc_paim._proposals.compiling import kernel
 from pymc_paim._proposals.maps.layer import Layer, Misfit, Offers, by_chance
 
 # Up to this dimension all correlations are fitted, and bends are sought off the axes too.
@@ -52,7 +52,7 @@ class Linear(Layer):
     def differentiate(
         self, x: np.ndarray, y: np.ndarray, slopes: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
-        fill_columns(self.entries, self.last, y, slopes, columns)
+        fill_columns(np.ascontiguousarray(self.entries), self.last, y, slopes, columns)
         if self.last:
             columns[len(self.entries) :] = slopes[self.mixed]
         return self.matrix.T @ slopes

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from pymc_paim._proposals.kernels import kernel
+from pymc_paim._proposals.compiling import inner, kernel
 from pymc_paim._proposals.maps.layer import Layer, Misfit, Offers, by_chance
 
 # The knots extend this many standard deviations to each side, and the slope is constant beyond.
@@ -120,7 +120,8 @@ class Marginal(Layer):
         changes = (rates * (np.abs(np.log(rates)) < 0.999 * self.limit))[:, None]
         changes = changes * BASIS[:, self._knots].swapaxes(0, 1)
         tables = rates, np.ascontiguousarray(changes), np.ascontiguousarray(_integrate(changes))
-        return differentiate(wanted, self.centre, self.spread, *tables, x, slopes, columns)
+        starts, kinds = np.append(0, wanted.sum(axis=1).cumsum()), wanted.nonzero()[1].copy()
+        return differentiate(starts, kinds, self.centre, self.spread, *tables, x, slopes, columns)
 
     @cached_property
     def _axes(self) -> np.ndarray:
@@ -147,7 +148,7 @@ def _integrate(rates: np.ndarray) -> np.ndarray:
     return values - values[..., [len(KNOTS) // 2]].copy()
 
 
-@kernel
+@inner
 def locate(u: float) -> tuple[int, float, float]:
     """The knot before a standardised value, the offset from it, and any excess past the ends."""
     inside = min(u, REACH) if u > -REACH else -REACH
@@ -212,7 +213,8 @@ def undo(
 
 @kernel
 def differentiate(
-    wanted: np.ndarray,
+    starts: np.ndarray,
+    all_kinds: np.ndarray,
     centre: np.ndarray,
     spread: np.ndarray,
     rates: np.ndarray,
@@ -222,10 +224,13 @@ def differentiate(
     slopes: np.ndarray,
     columns: np.ndarray,
 ) -> np.ndarray:
-    """`Marginal.differentiate`, given how each coefficient changes the two tables."""
-    before, first_row = slopes.copy(), 0
+    """`Marginal.differentiate`, given how each coefficient changes the two tables.
+
+    The kinds of coefficient that coordinate ``a`` has begin at ``starts[a]`` in ``all_kinds``.
+    """
+    before = slopes.copy()
     for a in range(len(x)):
-        kinds = np.flatnonzero(wanted[a])
+        kinds = all_kinds[starts[a] : starts[a + 1]]
         for i in range(x.shape[1] if len(kinds) else 0):
             knot, way, past = locate((x[a, i] - centre[a]) / spread[a])
             bend = (rates[a, knot + 1] - rates[a, knot]) / SPACING
@@ -235,6 +240,5 @@ def differentiate(
                 first = changes[a, kind, knot]
                 change = first + (changes[a, kind, knot + 1] - first) * way / SPACING
                 moved = integrals[a, kind, knot] + way * (first + change) / 2 + past * change
-                columns[first_row + row, i] = slopes[a, i] * spread[a] * moved + change / rate
-        first_row += len(kinds)
+                columns[starts[a] + row, i] = slopes[a, i] * spread[a] * moved + change / rate
     return before

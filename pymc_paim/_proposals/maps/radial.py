@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from pymc_paim._proposals.kernels import kernel
+from pymc_paim._proposals.compiling import kernel
 from pymc_paim._proposals.maps.layer import Layer, Misfit, Offers
 from pymc_paim._proposals.maps.marginal import Marginal
 

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pymc_paim._proposals.kernels import kernel
+from pymc_paim._proposals.compiling import inner, kernel
 
 # A term's role: to shift its child, to add to the log of its scale, or to its log odds if binary.
 SHIFT, SCALE, ODDS = range(3)
@@ -30,12 +30,12 @@ LARGEST_LOG_SCALE = 25.0
 LARGEST_LOG_ODDS = 8.0
 
 
-@kernel
+@inner
 def _clip(value: float, bound: float) -> float:
     return min(value, bound) if value > -bound else -bound
 
 
-@kernel
+@inner
 def fill_factors(
     x: np.ndarray, centre: float, spread: float, binary: bool, values: np.ndarray
 ) -> None:
@@ -62,7 +62,7 @@ def tabulate(
     return table
 
 
-@kernel
+@inner
 def add_up(
     terms: np.ndarray, coefficients: np.ndarray, table: np.ndarray, sums: np.ndarray
 ) -> None:
@@ -77,7 +77,7 @@ def add_up(
         sums[SCALE, i] = _clip(sums[SCALE, i], LARGEST_LOG_SCALE)
 
 
-@kernel
+@inner
 def _chance(log_odds: float) -> float:
     return 1 / (1 + math.exp(-_clip(log_odds, LARGEST_LOG_ODDS)))
 

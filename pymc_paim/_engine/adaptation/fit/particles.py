@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_paim._engine.kernel.accept import accept_each, log_weights
+from pymc_paim._engine.kernel.accept import accepts, log_weights
 from pymc_paim._engine.kernel.batch import Batch
 from pymc_paim._engine.tasks import Evaluated, Task
 from pymc_paim._proposals.mixture import Mixture
@@ -128,7 +128,7 @@ class Particles:
             if not local:
                 independent.append((candidates, log_proposal))
             offered = log_weights(path.log_density(candidates), log_proposal)
-            moved = accept_each(current, offered, rng.random(n))
+            moved = accepts(current, offered, rng.random(n))
             states[moved], current[moved] = candidates[moved], offered[moved]
             if local:
                 local_progress = moved.mean() * step**2 / 2

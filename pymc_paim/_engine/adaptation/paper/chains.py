@@ -15,10 +15,9 @@ from pymc_paim._engine.arguments import whole_number
 from pymc_paim._engine.kernel.accept import accepts
 from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.tasks import Evaluated, Task
+from pymc_paim._proposals.compiling import kernel
 from pymc_paim._proposals.kernels import (
     add_terms,
-    invert_lower,
-    kernel,
     log_terms,
     squared_distances,
 )
@@ -326,6 +325,22 @@ def factorise(scatter: np.ndarray, divisor: int, epsilon: float, factor: np.ndar
             else:
                 # Rounding can swamp epsilon in a wide, flat set, and would leave no square root.
                 factor[a, a] = math.sqrt(max(rest, 1e-14 * entry) + epsilon)
+
+
+@kernel
+def invert_lower(factors: np.ndarray) -> np.ndarray:
+    """Invert lower triangular matrices ``(k, d, d)`` by substitution, which ignores units."""
+    count, d = factors.shape[:2]
+    result = np.zeros((count, d, d))
+    for k in range(count):
+        for a in range(d):
+            result[k, a, a] = 1.0
+            for c in range(a):
+                for b in range(c + 1):
+                    result[k, a, b] -= factors[k, a, c] * result[k, c, b]
+            for b in range(a + 1):
+                result[k, a, b] /= factors[k, a, a]
+    return result
 
 
 @kernel
