@@ -10,7 +10,7 @@ from pymc_paim._engine.tasks import CRASHED, SKIPPED, Evaluate, Evaluated
 FIRST_CHECK = 32
 # Another check is due whenever the number of calls has grown by this factor.
 GROWTH = 3
-# A check repeats this fraction of the calls made so far.
+# A check takes this fraction of the time that the calls have taken so far, as other workers idle.
 SHARE = 1 / 32
 # A check repeats at least this many points.
 FEWEST_POINTS = 2
@@ -18,8 +18,8 @@ FEWEST_POINTS = 2
 MOST_POINTS = 32
 # One chunk gives at most this many of them, so that a large check covers several.
 MOST_FROM_A_CHUNK = 16
-# A check of slow calls keeps to about this many seconds, because all other workers idle meanwhile.
-SECONDS = 1.0
+# A check of slow calls keeps to about this many seconds.
+SECONDS = 0.5
 # A solver that starts from its last solution may differ by this much, which harms no draw.
 ABSOLUTE_TOLERANCE = 0.01
 # A value may also differ by this fraction of its depth below the highest log density so far, since
@@ -74,17 +74,17 @@ class Audit:
         """Whether to send no more work until `check` has run."""
         return sum(map(len, self._sample)) >= max(1, min(self._wanted, MOST_POINTS))
 
-    def note(self, values: Evaluated, seconds_a_call: float) -> None:
-        """Take in values that were computed beside others."""
+    def note(self, values: Evaluated, seconds_a_call: float, slots: int = 1) -> None:
+        """Take in values that were computed beside others, on one of this many slots."""
         self._calls += int(np.count_nonzero(values.status))
         self._highest = float(np.fmax.reduce(values.log_density, initial=self._highest))
         if not self._wanted and self._calls >= self._due:
-            size = min(SHARE * self._calls, SECONDS / seconds_a_call, MOST_POINTS)
+            size = min(SHARE * self._calls / slots, SECONDS / seconds_a_call, MOST_POINTS)
             self._wanted, self._due = max(FEWEST_POINTS, int(size)), GROWTH * self._calls
         if self._wanted and not (self.random or self.is_full):
             # Pick rows regardless of their values, or a noisy likelihood would look disturbed.
             rows = np.flatnonzero((values.status != SKIPPED) & (values.status < CRASHED))
-            count = min(len(rows), self._wanted, MOST_FROM_A_CHUNK)
+            count = min(len(rows), self._wanted - sum(map(len, self._sample)), MOST_FROM_A_CHUNK)
             if count:
                 self._sample.append(values[rows[np.linspace(0, len(rows) - 1, count).astype(int)]])
 

@@ -35,6 +35,10 @@ from pymc_paim._workers.timing import SLOW_CALL, Timing
 SHORTEST_CHUNK = 0.002
 # A chunk should take at most this many seconds, or it holds up Ctrl-C, saving and other requests.
 LONGEST_CHUNK = 1.0
+# Side by side, chunks aim for this many seconds, as a pool's small batches wait for a free slot.
+USUAL_CHUNK = 0.2
+# They are longer where that would make more jobs a second than this, which a scheduler cannot take.
+JOBS_A_SECOND = 200
 # A chunk has at most this many times the recent calls, which may have been quick by chance.
 CHUNK_GROWTH = 8
 # The work that is left is cut into this many chunks for each slot, to even out slow calls.
@@ -307,7 +311,7 @@ class Workers:
         for piece, reply in replies:
             finished.append((piece, values := self._accept(piece, reply, alone=not watched)))
             if watched and len(replies) + len(self._running) > 1:
-                self._audit.note(values, self.seconds_a_call)
+                self._audit.note(values, self.seconds_a_call, self.slots)
         due = self._audit.is_full or (self._audit.has_sample and not self._backlog)
         if due and not self._running:
             self._audit.check(self._evaluate_alone, self.target.describe)
@@ -325,6 +329,9 @@ class Workers:
         rows = math.ceil(
             left / (slots if self.target.density.vectorized else CHUNKS_A_SLOT * slots)
         )
+        if not self.target.density.vectorized:
+            seconds = max(USUAL_CHUNK, slots / JOBS_A_SECOND)
+            rows = min(rows, math.ceil(seconds / self.seconds_a_call) or 1)
         rows = min(max(rows, int(SHORTEST_CHUNK / self.seconds_a_call)), self._most_rows)
         pieces: list[Piece] = []
         while self._backlog and running + len(pieces) <= JOBS_A_SLOT * slots:
