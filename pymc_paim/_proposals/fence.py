@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_paim._proposals.compiling import kernel
-
 # Outside the box, tails decay on a length scale that is this fraction of the box's width.
 SOFTNESS = 1 / 16
 # Tails steepen this many length scales outside the box, because a transport map that extrapolates
@@ -33,29 +31,28 @@ class Fence:
 
     def draw_in(self, points: np.ndarray) -> np.ndarray:
         """Map ``(n, d)`` draws of a mixture to candidates, pulling in those outside the box."""
-        return _cross(points, self.lower, self.upper, True)[0]
+        outside, edge, unit = self._outside(points)
+        if not len(edge):
+            return points
+        moved, log = points.copy(), np.log1p((points[outside] - edge) / unit)
+        moved[outside] = edge + unit * np.minimum(log, KNEE + (log - KNEE) / STEEPER)
+        return moved
 
     def let_out(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Undo `draw_in`, and also return the ``(n,)`` log determinants of the Jacobian."""
-        return _cross(points, self.lower, self.upper, False)
+        outside, edge, unit = self._outside(points)
+        if not len(edge):
+            return points, np.zeros(len(points))
+        moved, beyond = points.copy(), (points[outside] - edge) / unit
+        log = np.maximum(beyond, KNEE + (beyond - KNEE) * STEEPER)
+        with np.errstate(over="ignore"):  # no candidate lies that far out
+            moved[outside] = edge + unit * np.expm1(log)
+        log_slopes = log + (beyond > KNEE) * np.log(STEEPER)
+        return moved, np.bincount(outside[0], log_slopes, len(points))
 
-
-@kernel
-def _cross(
-    points: np.ndarray, lower: np.ndarray, upper: np.ndarray, inward: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    moved, log_stretch = points.copy(), np.zeros(len(points))
-    for i in range(len(points)):
-        for a in range(len(lower)):
-            if points[i, a] < lower[a] or points[i, a] > upper[a]:
-                edge = lower[a] if points[i, a] < lower[a] else upper[a]
-                unit = np.copysign(SOFTNESS * (upper[a] - lower[a]), points[i, a] - edge)
-                beyond = (points[i, a] - edge) / unit
-                if inward:
-                    log = np.log1p(beyond)
-                    moved[i, a] = edge + unit * min(log, KNEE + (log - KNEE) / STEEPER)
-                else:
-                    log = max(beyond, KNEE + (beyond - KNEE) * STEEPER)
-                    moved[i, a] = edge + unit * np.expm1(log)
-                    log_stretch[i] += log + (beyond > KNEE) * np.log(STEEPER)
-    return moved, log_stretch
+    def _outside(self, points: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
+        """The indices of the values outside the box, their edges, and signed length scales."""
+        outside = np.nonzero((points < self.lower) | (points > self.upper))
+        lower, upper = self.lower[outside[1]], self.upper[outside[1]]
+        below, unit = points[outside] < lower, SOFTNESS * (upper - lower)
+        return outside, np.where(below, lower, upper), np.where(below, -unit, unit)

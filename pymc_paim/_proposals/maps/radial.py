@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 
-from pymc_paim._proposals.compiling import kernel
 from pymc_paim._proposals.maps.layer import Layer, Misfit, Offers
 from pymc_paim._proposals.maps.marginal import Marginal
 
@@ -39,11 +38,11 @@ class Radial(Layer):
         before = log_radii(x)
         change = self._stretch(self.profile.forward(before, log_stretch), self._power) - before
         log_stretch += len(x) * change[0] + self.log_power.sum()
-        return scale(x, change[0])
+        return x * np.exp(change)
 
     def inverse(self, y: np.ndarray) -> np.ndarray:
         after = log_radii(y)
-        return scale(y, (self.profile.inverse(self._stretch(after, 1 / self._power)) - after)[0])
+        return y * np.exp(self.profile.inverse(self._stretch(after, 1 / self._power)) - after)
 
     def differentiate(
         self, x: np.ndarray, y: np.ndarray, slopes: np.ndarray, columns: np.ndarray
@@ -109,24 +108,7 @@ class Radial(Layer):
         return (slopes * y).sum(axis=0, keepdims=True) + len(y)
 
 
-@kernel
 def log_radii(x: np.ndarray) -> np.ndarray:
     """The log distances of ``(d, n)`` points from the origin, shape ``(1, n)``."""
-    squares = np.full(x.shape[1], 1e-300)
-    for a in range(len(x)):
-        for i in range(x.shape[1]):
-            squares[i] += x[a, i] ** 2
-    for i in range(x.shape[1]):
-        squares[i] = math.log(squares[i]) / 2
-    return squares.reshape(1, -1)
-
-
-@kernel
-def scale(x: np.ndarray, log_factors: np.ndarray) -> np.ndarray:
-    """``(d, n)`` points times the exponentials of ``(n,)`` values."""
-    y = np.empty_like(x)
-    for i in range(x.shape[1]):
-        factor = math.exp(log_factors[i])
-        for a in range(len(x)):
-            y[a, i] = factor * x[a, i]
-    return y
+    # Python's sum adds row by row. NumPy's would round otherwise in a batch of one point.
+    return np.log(sum(x * x, np.full((1, x.shape[1]), np.finfo(float).tiny))) / 2
