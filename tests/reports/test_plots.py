@@ -156,8 +156,8 @@ def test_small_shares_are_faint_and_a_far_global_outline_takes_no_room(result):
 
 
 @pytest.mark.parametrize("coordinates", [[0, 1], [1]])
-@pytest.mark.parametrize(("dof", "fringe"), [(3.0, 2), (np.inf, 0)])
-def test_the_fringe_is_told_from_global_components(result, coordinates, dof, fringe):
+@pytest.mark.parametrize(("dof", "defensive"), [(3.0, 2), (np.inf, 0)])
+def test_defensive_components_are_told_from_global_ones(result, coordinates, dof, defensive):
     kept = dict.fromkeys(["coordinate", "other_coordinate"], coordinates)
     pool = get_group(result, "pool").isel(component=[0, -1, -1, -1], **kept).copy(deep=True)
     pool["dof"].values[1:] = dof
@@ -166,13 +166,13 @@ def test_the_fringe_is_told_from_global_components(result, coordinates, dof, fri
     ax = plot_pool(with_pool(result, pool), x="shift")
     centres = [
         [(curve[:, 0].min() + curve[:, 0].max()) / 2 for curve in curves(ax, label)]
-        for label in ("global, 90%", "fringe, 90%")
+        for label in ("global, 90%", "defensive, 90%")
     ]
-    assert len(centres[1]) == fringe
+    assert len(centres[1]) == defensive
     assert centres[0] + centres[1] == pytest.approx([-3, -2, -4], abs=0.01)
-    assert ("fringe, 90%" in legend(ax)) == bool(fringe)
-    if fringe and len(coordinates) == 1:
-        rows = [curve[0, 1] for curve in curves(ax, "global, 90%") + curves(ax, "fringe, 90%")]
+    assert ("defensive, 90%" in legend(ax)) == bool(defensive)
+    if defensive and len(coordinates) == 1:
+        rows = [curve[0, 1] for curve in curves(ax, "global, 90%") + curves(ax, "defensive, 90%")]
         assert len(set(rows)) == 3
 
 

@@ -14,6 +14,7 @@ from pymc_paim._engine.modes.peaks import Peak
 from pymc_paim._engine.modes.search import PROMPTED_PART, Search
 from pymc_paim._engine.optimise.curvature import cost, measure
 from pymc_paim._engine.tasks import Evaluated, Task, translated
+from pymc_paim._engine.warmup.findings import OFFER_ACCEPTANCE
 from pymc_paim._proposals.bent_fit import member_through
 from pymc_paim._proposals.ellipsoid_fit import lower_factor
 from pymc_paim._proposals.maps.truncated import REACH, Bounds, Truncated
@@ -28,8 +29,6 @@ TOLERANCE = 0.1
 LEAST_PRECISION = 0.02
 # The new member is tried on this many candidates.
 TRIAL_CALLS = 200
-# The member is kept if the estimated acceptance rate of its candidates is above this.
-LEAST_ACCEPTANCE = 0.15
 
 
 def fit_untransformed(search: Search, peak: Peak) -> Task[list[Shape]]:
@@ -59,7 +58,7 @@ def fit_untransformed(search: Search, peak: Peak) -> Task[list[Shape]]:
             break
     member = member_through(_truncated(bounds, top), d)
     batch = yield from draw_batch(search.rng, Mixture.of(member), TRIAL_CALLS)
-    return [member] if Quality.of(batch.log_weights).acceptance > LEAST_ACCEPTANCE else []
+    return [member] if Quality.of(batch.log_weights).acceptance > OFFER_ACCEPTANCE else []
 
 
 def _truncated(bounds: Bounds, top: Peak) -> Truncated:

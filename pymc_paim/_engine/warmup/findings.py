@@ -8,6 +8,9 @@ from pymc_paim._engine.tasks import Evaluated
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.shapes import Shape
 
+# Offered members that are accepted less often than this have not caught the posterior's shape.
+OFFER_ACCEPTANCE = 0.15
+
 
 @dataclass(frozen=True, eq=False)
 class Reference:

@@ -21,8 +21,8 @@ def plot_pool(
 
     Marks show the means of the members, which are the pool's adapted proposals: at the start, at
     the end, and for those that are switched off. A member with less than a tenth of the largest
-    mixture weight has a faint outline. Dotted outlines, labelled "fringe", are the defensive
-    components, which guard the tails.
+    mixture weight has a faint outline. Dotted outlines are the defensive components, which guard
+    the tails.
 
     Outlines are mapped to each variable's own scale, which bends them. Where a transform does not
     act on each coordinate alone, the axis shows the transformed coordinate and its label says so.

@@ -20,7 +20,7 @@ FINAL = "active means"
 LOCAL = f"local, {MASS:.0%}"
 MINOR = "local, small share"
 GLOBAL = f"global, {MASS:.0%}"
-DEFENSIVE = f"fringe, {MASS:.0%}"
+DEFENSIVE = f"defensive, {MASS:.0%}"
 
 # Members under this fraction of the largest mixture weight seldom propose, so they are drawn faint.
 MINOR_SHARE = 0.1

@@ -14,7 +14,7 @@ from pymc_paim._engine.kernel.weights import Quality, normalise
 from pymc_paim._engine.pool import Pool
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Task
-from pymc_paim._engine.warmup.findings import Findings, Modes, Reference
+from pymc_paim._engine.warmup.findings import OFFER_ACCEPTANCE, Findings, Modes, Reference
 from pymc_paim._proposals.ellipsoid_fit import largest_dof
 from pymc_paim._proposals.mixture import Mixture
 
@@ -33,8 +33,6 @@ LEVEL_POINTS = 3
 LEVEL_GAP = 1.0
 # Level modes have unlike masses if their log masses span more than this.
 UNLIKE_MASSES = 4.0
-# Offered members that are accepted less often than this have not caught the posterior's shape.
-OFFER_ACCEPTANCE = 0.15
 # Offers are not used if a mode has more copies than this, as so many maps slow down every draw.
 MOST_COPIES = 2
 # A lost mode gets a member again only if the log of its fraction of the mass is above this.
