@@ -41,7 +41,6 @@ PARTS: dict[str, Callable[[Job], None]] = {
     "shapes": hard.shapes,
     "needles": hard.needles,
     "inverse": inverse.compare,
-    "calls": calls.compare,
     "target": calls.to_target,
     "budgets": budgets.compare,
     "verdicts": honesty.verdicts,
@@ -64,7 +63,7 @@ def main() -> None:
     add("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all but the last two")
     add("--data", type=Path, help="the folder of data; cases that need it are otherwise left out")
     add("--cases", nargs="+", help="only these")
-    samplers = dict.fromkeys([*SAMPLERS, *recorded.PEERS, *inverse.SAMPLERS])
+    samplers = dict.fromkeys([*SAMPLERS, *inverse.SAMPLERS])
     add("--samplers", nargs="+", choices=list(samplers), help="only these")
     add(
         "--mechanisms",
@@ -74,7 +73,7 @@ def main() -> None:
     add(
         "--limit",
         type=float,
-        help="seconds for one run of speed, ordinary, inverse, hierarchy or record",
+        help="seconds for one run of speed, ordinary, inverse or hierarchy",
     )
     add("--seeds", type=int, help="runs of a case: 3, but 5 for verdicts and 2 for hierarchy")
     add("--output", type=Path, default=Path("build/benchmarks"), help="for plots and JSON lines")

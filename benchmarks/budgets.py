@@ -44,11 +44,10 @@ def compare(job: Job) -> None:
                 every.extend(runs[cap])
             errors = [median(runs[cap], "error") for cap in CAPS]
             [line] = ax.plot(CAPS, errors, "o-", label=name)
-            peer = peers[name, "PyVBMC"]
-            if not (theirs := peer.get("failure")):
-                calls, error = peer["errors"][-1]
-                ax.plot(calls, error, color=line.get_color(), **STAR)
-                theirs = f"{error:.2f} at {calls:,}"
+            theirs = ""
+            if peer := peers.get(name):
+                ax.plot(peer["calls"], peer["error"], color=line.get_color(), **STAR)
+                theirs = f"{peer['error']:.2f} at {peer['calls']:,}"
             met = f"{count(runs[goal], 'met')} at {goal:,}"
             yield [name, *(f"{error:.2f}" for error in errors), met, theirs]
 

@@ -14,9 +14,9 @@ import numpy as np
 
 from benchmarks.cases.case import Case
 from benchmarks.isolated import in_own_process
+from benchmarks.problem import Problem
 from benchmarks.report import Result
 from benchmarks.scoring import quantile_error
-from benchmarks.weighted import Problem
 
 # A peer stops itself at the limit. It gets these seconds more to end its step and to be scored.
 GRACE = 300
@@ -57,8 +57,6 @@ class Pointwise:
     """This evaluates a problem at single points, where SciPy's priors would be slow."""
 
     def __init__(self, problem: Problem) -> None:
-        if other := {prior.dist.name for prior in problem.priors} - {"uniform", "norm"}:
-            raise ValueError(f"Priors must be uniform or normal, not {', '.join(other)}.")
         self.problem = problem
         # A uniform prior is a normal one of infinite width between bounds.
         self._table = np.array(

@@ -1,21 +1,16 @@
 """The time of a model's first call, compiling included, beside nutpie's."""
 
-import logging
-import multiprocessing
-import os
 import shutil
 import tempfile
-import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
-from unittest.mock import patch
 
 from scipy import stats
 
 from benchmarks.cases import TIDY, real, synthetic
 from benchmarks.cases.case import Case
+from benchmarks.isolated import LIMIT, in_own_process
 from benchmarks.report import Job, print_table
 from benchmarks.samplers import SAMPLERS
 from benchmarks.speed import timed
@@ -39,7 +34,7 @@ def compare(job: Job) -> None:
                 caches = Path(folder, sampler, name if filler is None else f"{name}-later")
                 if filler is not None:
                     shutil.copytree(Path(folder, sampler, filler), caches)
-                seconds.append(_in_new_process(build, sampler, caches))
+                seconds.append(seconds_of_call(build, sampler, caches))
                 job.log({"seconds": seconds[-1]}, case=name, sampler=sampler, after=filler)
             return seconds
 
@@ -53,17 +48,10 @@ def compare(job: Job) -> None:
         )
 
 
-def _in_new_process(build: Callable[[], Case], sampler: str, caches: Path) -> float:
-    flags = {"PYTENSOR_FLAGS": f"base_compiledir={caches}", "NUMBA_CACHE_DIR": str(caches)}
-    context = multiprocessing.get_context("spawn")
-    with patch.dict(os.environ, flags), ProcessPoolExecutor(1, context) as pool:
-        return pool.submit(_seconds, build, sampler).result()
-
-
-def _seconds(build: Callable[[], Case], sampler: str) -> float:
-    warnings.simplefilter("ignore")
-    logging.getLogger("pymc").setLevel(logging.CRITICAL)
-    return timed(build, partial(SAMPLERS[sampler], 0))["seconds"]
+def seconds_of_call(build: Callable[[], Case], sampler: str, caches: Path) -> float:
+    """Time a call in a new process, which has these caches and adds to them."""
+    task = partial(timed, build, partial(SAMPLERS[sampler], 0))
+    return in_own_process(task, LIMIT, caches)["seconds"]
 
 
 def _report(title: str, seconds: dict[str, list[float]]) -> None:

@@ -3,6 +3,7 @@
 import logging
 import math
 import multiprocessing
+import os
 import resource
 import sys
 import time
@@ -11,7 +12,9 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from functools import partial
+from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 from threadpoolctl import threadpool_limits
 
@@ -37,19 +40,25 @@ def measure(
     seed: int,
     limit: float | None,
     further: Callable[[Case, Any], Result] | None = None,
+    caches: Path | None = None,
 ) -> Result:
     """The run's figures or, under ``"failure"``, why it has none.
 
     ``further`` makes more figures from the case and the posterior, after the run has been timed.
     """
-    return in_own_process(partial(_run, build, sampler, seed, further), limit or LIMIT)
+    return in_own_process(partial(_run, build, sampler, seed, further), limit or LIMIT, caches)
 
 
-def in_own_process(task: Callable[[], Result], limit: float) -> Result:
-    """Do a task in a process that is ended after ``limit`` seconds of processor time."""
+def in_own_process(task: Callable[[], Result], limit: float, caches: Path | None = None) -> Result:
+    """Do a task in a process that is ended after ``limit`` seconds of processor time.
+
+    With ``caches``, it keeps all compiled code in that folder, and its peak memory means nothing.
+    """
     seconds = math.ceil(limit)
-    # A child of this process would inherit its peak memory. One of the small server does not.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+    # A child of this process inherits its peak memory, and a child of the server its environment.
+    context = multiprocessing.get_context("spawn" if caches else "forkserver")
+    flags = {"PYTENSOR_FLAGS": f"base_compiledir={caches}", "NUMBA_CACHE_DIR": str(caches)}
+    with patch.dict(os.environ, flags if caches else {}), ProcessPoolExecutor(1, context) as pool:
         try:
             return pool.submit(_confined, task, seconds).result()
         except BrokenProcessPool:

@@ -25,9 +25,8 @@ Runs = dict[str, dict[str, list[Result]]]  # by case, then by sampler
 FEW_DRAWS, COMPILE_LIMIT = 100, 180
 # Not the seeds of `verdicts`, so that these runs are further checks.
 SEEDS = 5, 6, 7
-# No further seed is run once a sampler has spent this many seconds on a case.
-ENOUGH_SECONDS = 6
-LIMIT = 30
+# A timed call is ended after this many seconds.
+LIMIT = 300
 # Unless they are asked for by name, the slow samplers run on these cases only.
 SLOW = "DEMetropolisZ", "SMC", "emcee"
 FOR_SLOW = (
@@ -36,7 +35,6 @@ FOR_SLOW = (
     "tight_regression",
     "five_modes_2d",
     "three_modes_10d",
-    "lynx_hare",
 )
 LABELS = {"PAIM": "pm.sample(step=PAIM())", "direct": "pymc_paim.sample(10_000)"}
 
@@ -83,8 +81,6 @@ def _measure(build: Callable[[], Case], sampler: str, limit: float) -> list[Resu
             break
         if seed is not None:
             runs.append({"seed": seed} | run)
-        if sum(run["seconds"] for run in runs) > ENOUGH_SECONDS:
-            break
     child.kill()
     child.join()
     return runs
