@@ -10,16 +10,16 @@ from pymc_paim._engine.tasks import CRASHED, SKIPPED, Evaluate, Evaluated
 FIRST_CHECK = 32
 # Another check is due whenever the number of calls has grown by this factor.
 GROWTH = 3
-# A check takes this fraction of the time that the calls have taken so far, as other workers idle.
+# A check repeats this fraction of the calls made so far.
 SHARE = 1 / 32
-# A check repeats at least this many points.
+# A check repeats at least this many points alone.
 FEWEST_POINTS = 2
 # A check aims to repeat at most this many points.
 MOST_POINTS = 32
 # One chunk gives at most this many of them, so that a large check covers several.
 MOST_FROM_A_CHUNK = 16
-# A check of slow calls keeps to about this many seconds.
-SECONDS = 0.5
+# A check of slow calls keeps to about this many seconds, because all other work waits meanwhile.
+SECONDS = 1.0
 # A solver that starts from its last solution may differ by this much, which harms no draw.
 ABSOLUTE_TOLERANCE = 0.01
 # A value may also differ by this fraction of its depth below the highest log density so far, since
@@ -79,7 +79,7 @@ class Audit:
         self._calls += int(np.count_nonzero(values.status))
         self._highest = float(np.fmax.reduce(values.log_density, initial=self._highest))
         if not self._wanted and self._calls >= self._due:
-            size = min(SHARE * self._calls / slots, SECONDS / seconds_a_call, MOST_POINTS)
+            size = min(SHARE * self._calls, SECONDS * slots / seconds_a_call, MOST_POINTS)
             self._wanted, self._due = max(FEWEST_POINTS, int(size)), GROWTH * self._calls
         if self._wanted and not (self.random or self.is_full):
             # Pick rows regardless of their values, or a noisy likelihood would look disturbed.
@@ -92,10 +92,23 @@ class Audit:
         """Forget the sample, since the target may change."""
         self._sample = []
 
-    def check(self, evaluate_alone: Evaluate, describe: Callable[[np.ndarray], str]) -> None:
-        """Repeat the sample's points, and raise if the calls disturb each other."""
+    def check(
+        self,
+        evaluate_alone: Evaluate,
+        describe: Callable[[np.ndarray], str],
+        evaluate_together: Evaluate | None = None,
+    ) -> None:
+        """Repeat the sample's points, and raise if the calls disturb each other.
+
+        A call made alone leaves the other workers idle. So where the sample can first be repeated
+        side by side, only the points that then differ, and a few others, are repeated alone.
+        """
         among, self._sample = Evaluated.join(self._sample), []
         self._wanted = max(0, self._wanted - len(among))
+        if evaluate_together and len(among) > FEWEST_POINTS:
+            again = evaluate_together(among.points)
+            odd = np.flatnonzero(self._differ(among, again))[:PROOF]
+            among = Evaluated.join([among[np.union1d(odd, np.arange(FEWEST_POINTS))], again[odd]])
         alone = evaluate_alone(among.points)
         for row in np.flatnonzero(self._differ(among, alone)).tolist():
             for repeat in range(REPEATS):

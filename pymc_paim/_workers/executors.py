@@ -300,13 +300,22 @@ class Workers:
             self._measure(values, time.perf_counter() - began)
             return values
         self._send([Piece(0, 0, points)])
-        while not (replies := self._receive(alone=True)):
+        while not (replies := self._receive(resupply=False)):
             pass
         return self._accept(*replies[0], alone=True)
 
+    def _evaluate_together(self, points: np.ndarray) -> Evaluated:
+        """Spread the points over the slots, while no other chunk is under way."""
+        rows, result = math.ceil(len(points) / self.slots), Evaluated.skipped(points)
+        self._send([Piece(0, i, points[i : i + rows]) for i in range(0, len(points), rows)])
+        while self._running:
+            for piece, reply in self._receive(resupply=False):
+                result[piece.start : piece.start + rows] = self._accept(piece, reply, alone=False)
+        return result
+
     def _work_side_by_side(self) -> list[tuple[Piece, Evaluated]]:
         self._supply()
-        finished, replies = [], self._receive(alone=False)
+        finished, replies = [], self._receive(resupply=True)
         watched = self._opaque and self.slots > 1
         for piece, reply in replies:
             finished.append((piece, values := self._accept(piece, reply, alone=not watched)))
@@ -314,7 +323,7 @@ class Workers:
                 self._audit.note(values, self.seconds_a_call, self.slots)
         due = self._audit.is_full or (self._audit.has_sample and not self._backlog)
         if due and not self._running:
-            self._audit.check(self._evaluate_alone, self.target.describe)
+            self._audit.check(self._evaluate_alone, self.target.describe, self._evaluate_together)
         self._supply()  # keep the workers busy while the caller handles the results
         return finished
 
@@ -326,13 +335,12 @@ class Workers:
         # Chunks shrink with the work that is left, so that the slots finish together. Work under
         # way counts too, or each batch would end in more tiny jobs than a scheduler can handle.
         left = len(self._backlog) + sum(len(piece.points) for piece in self._running)
-        rows = math.ceil(
-            left / (slots if self.target.density.vectorized else CHUNKS_A_SLOT * slots)
-        )
-        if not self.target.density.vectorized:
+        if self.target.density.vectorized:
+            rows = math.ceil(left / slots)
+        else:
             seconds = max(USUAL_CHUNK, slots / JOBS_A_SECOND)
-            rows = min(rows, math.ceil(seconds / self.seconds_a_call) or 1)
-        rows = min(max(rows, int(SHORTEST_CHUNK / self.seconds_a_call)), self._most_rows)
+            rows = math.ceil(min(left / (CHUNKS_A_SLOT * slots), seconds / self.seconds_a_call))
+        rows = min(max(1, rows, int(SHORTEST_CHUNK / self.seconds_a_call)), self._most_rows)
         pieces: list[Piece] = []
         while self._backlog and running + len(pieces) <= JOBS_A_SLOT * slots:
             pieces.append(self._backlog.take(rows))
@@ -343,11 +351,11 @@ class Workers:
         assert self._backend is not None
         self._backend.send(pieces, self.target.fixed)
 
-    def _receive(self, alone: bool) -> list[tuple[Piece, Reply]]:
+    def _receive(self, resupply: bool) -> list[tuple[Piece, Reply]]:
         assert self._backend is not None
         futures = self._backend.wait(LONGEST_CHUNK)
         interrupts.check()
-        if self._backend.fetches_results and not alone:
+        if self._backend.fetches_results and resupply:
             self._supply(len(futures))  # so workers stay busy while results are fetched
         try:
             return self._backend.receive(futures, self.target.fixed)

@@ -63,6 +63,24 @@ def test_a_shared_scratch_file_is_named(tmp_path, threads, level):
         workers.evaluate(MANY)
 
 
+def test_a_clash_in_one_call_of_ten_is_named_on_many_slots():
+    busy, rng = [], np.random.default_rng(0)
+
+    def clashing(x):
+        busy.append(None)
+        time.sleep(0.003)
+        error = 1 + rng.random() if len(busy) > 1 and rng.random() < 0.1 else 0.0
+        busy.pop()
+        return healthy(x) + error
+
+    with (
+        ThreadPoolExecutor(32) as pool,
+        workers_for(solving(clashing), pool) as workers,
+        pytest.raises(RuntimeError, match="disturb each other"),
+    ):
+        workers.evaluate(np.tile(MANY, (4, 1)))
+
+
 def test_a_scratch_file_shared_by_pymcs_chains_is_named(tmp_path):
     model = solving(through(tmp_path / "x"))
     with pytest.raises(Exception, match=r"disturb each other.*cores=1"):
