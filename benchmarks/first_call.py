@@ -1,5 +1,6 @@
 """The time of a model's first call, compiling included, beside nutpie's."""
 
+import math
 import shutil
 import tempfile
 from collections.abc import Callable
@@ -51,7 +52,7 @@ def compare(job: Job) -> None:
 def seconds_of_call(build: Callable[[], Case], sampler: str, caches: Path) -> float:
     """Time a call in a new process, which has these caches and adds to them."""
     task = partial(timed, build, partial(SAMPLERS[sampler], 0))
-    return in_own_process(task, LIMIT, caches)["seconds"]
+    return in_own_process(task, LIMIT, caches).get("seconds", math.nan)
 
 
 def _report(title: str, seconds: dict[str, list[float]]) -> None:

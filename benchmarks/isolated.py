@@ -6,7 +6,6 @@ import multiprocessing
 import os
 import resource
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -73,13 +72,18 @@ def _confined(task: Callable[[], Result], limit: int) -> Result:
     return task()
 
 
+def _processor_time() -> float:
+    """The seconds that this process and its ended children, such as the C compiler, have used."""
+    return sum(os.times()[:4])
+
+
 def _run(
     build: Callable[[], Case],
     sampler: str,
     seed: int,
     further: Callable[[Case, Any], Result] | None,
 ) -> Result:
-    case, began = build(), time.process_time()
+    case, began = build(), _processor_time()
     try:
         with case.model:
             if sampler == "PAIM":
@@ -92,7 +96,7 @@ def _run(
     except Exception as error:
         return {"failure": "error", "message": repr(error)[:200]}
     result: Result = {
-        "seconds": time.process_time() - began,
+        "seconds": _processor_time() - began,
         "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * RSS_UNIT / 1e6,
         "dimensions": sum(value.size for value in case.model.initial_point().values()),
         "ess": least_ess(posterior, case.quantiles or [rv.name for rv in case.model.free_RVs]),
