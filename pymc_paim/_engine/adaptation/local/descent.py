@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_paim._engine.adaptation.local.scores import differences
-from pymc_paim._engine.adaptation.local.window import FIRST_GAIN
 from pymc_paim._engine.space import Space
 from pymc_paim._engine.tasks import Evaluated, Task, with_gradient
 
@@ -42,6 +41,8 @@ SMALL_MOVE = 0.1
 LARGEST_DROP = 3.0
 # In few dimensions that energy can be tiny, so a change of the log density is allowed this more.
 ENERGY_SLACK = 10.0
+# The log of a step changes by this times the error in the acceptance rate.
+STEP_GAIN = 2.0
 # The estimate of a chain's log mass is good to about this, plus the root of the dimension.
 MASS_ERROR = 6.0
 
@@ -213,7 +214,7 @@ def _trajectory(course: Course, chains: Descent, length: int) -> Task[None]:
     chances = np.exp(-np.abs(errors) / np.where(falling, climb, 1))
     start[accepted] = end[accepted]
     start[falling] = best[falling]
-    chains.steps = np.minimum(chains.steps * np.exp(FIRST_GAIN * (chances - ACCEPTANCE)), 1.0)
+    chains.steps = np.minimum(chains.steps * np.exp(STEP_GAIN * (chances - ACCEPTANCE)), 1.0)
 
     usual = SMALL_MOVE * moves.sum(axis=1, keepdims=True) / max(1, np.sum(~space.integer))
     ratios = np.nan_to_num((usual + moves) / (usual + changes), nan=1.0)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pymc_paim._engine.adaptation.fit.drafts import FIRST_FAVOUR
 from pymc_paim._engine.adaptation.fit.growth import GROWN_ITERATIONS, Sample, grow
 from pymc_paim._engine.adaptation.fit.members import favour_small, make_pool, refit_members
 from pymc_paim._engine.adaptation.local.window import BURN_IN_PARTS
@@ -30,6 +29,8 @@ WIDE_SHARE = 0.15
 LEAST_WON = 0.05
 # Each member needs this many distinct points per dimension.
 POINTS_A_DIMENSION = 4
+# Small mixture weights are raised with this strength, as walkers weigh a small mode poorly.
+FAVOUR = 0.3
 
 
 def cover_frames(warmup: Warmup, kernel: Kernel, visited: np.ndarray | None) -> Mixture:
@@ -38,7 +39,7 @@ def cover_frames(warmup: Warmup, kernel: Kernel, visited: np.ndarray | None) -> 
     members = Mixture(np.ones(len(kernel.frames)), [f.ellipsoid(dof) for f in kernel.frames])
     if visited is None:
         return members
-    return favour_small(_split(warmup.rng, members, visited, warmup.most_members), FIRST_FAVOUR)
+    return favour_small(_split(warmup.rng, members, visited, warmup.most_members), FAVOUR)
 
 
 def add_hierarchy(

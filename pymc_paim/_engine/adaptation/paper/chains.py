@@ -103,7 +103,7 @@ class Proposals:
         return cls(
             means=means.swapaxes(0, 1).astype(float, order="C"),
             factors=factors,
-            whiteners=invert_lower(factors.reshape(-1, d, d)).reshape(factors.shape),
+            whiteners=invert_each(factors.reshape(-1, d, d)).reshape(factors.shape),
             active=np.ones(size, bool),
             # Each counter starts at one: the initial local mean stands for that first state.
             counts=np.append(np.ones(size, np.int64), 0),
@@ -301,7 +301,7 @@ def refit(
     for i, row in enumerate(rows):
         factorise(scatters[row], counts[row] - 1, epsilon, fitted[i])
         stale[row] = False
-    inverses = invert_lower(fitted)
+    inverses = invert_each(fitted)
     for i, row in enumerate(rows):
         first, last, part = (0, size, 0) if row == size else (row, row + 1, 1)
         for chain in range(first, last):
@@ -328,8 +328,8 @@ def factorise(scatter: np.ndarray, divisor: int, epsilon: float, factor: np.ndar
 
 
 @kernel
-def invert_lower(factors: np.ndarray) -> np.ndarray:
-    """Invert lower triangular matrices ``(k, d, d)`` by substitution, which ignores units."""
+def invert_each(factors: np.ndarray) -> np.ndarray:
+    """Invert lower triangular matrices ``(k, d, d)``, in a form that compiled code can call."""
     count, d = factors.shape[:2]
     result = np.zeros((count, d, d))
     for k in range(count):
