@@ -8,6 +8,7 @@ python .ci/notebooks.py notebooks/1_*   # only some
 import argparse
 import base64
 import io
+import os
 import re
 import sys
 import tempfile
@@ -148,6 +149,7 @@ def main() -> int:
     arguments = parser.parse_args()
     if not arguments.paths:
         parser.error(f"There are no notebooks in {FOLDER}.")
+    os.environ.pop("MPLBACKEND", None)  # with another back end, the kernels would show no pictures
     failures = 0
     for path in arguments.paths:
         start = time.monotonic()
