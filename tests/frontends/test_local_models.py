@@ -69,6 +69,15 @@ def test_a_centred_hierarchy_is_right_and_trusted(result):
     assert ((gradients > 0) & (gradients < calls)).all()
 
 
+def test_a_map_that_fits_closely_is_not_given_up_for_dearer_local_moves():
+    counts = np.arange(20) % 4
+    with pm.Model() as model:
+        pm.Poisson("y", pm.Gamma("rate", 2, 1, shape=20), observed=counts)
+    idata = sample_directly(model, 1000, chains=2)
+    assert_moments(idata.posterior["rate"], (2 + counts) / 2, np.sqrt(2 + counts) / 2)
+    assert (idata.sample_stats["logp_calls"][:, -1] < 20_000).all()  # local moves take 30,000
+
+
 def test_a_hierarchy_without_its_gradient(hierarchy):
     idata = sample_directly(hierarchy, 1500, gradients=False)
     assert_hierarchy_is_right(idata)

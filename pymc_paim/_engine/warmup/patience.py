@@ -35,6 +35,8 @@ THRIFTY_PATIENCE = 3
 TRIAL_CALLS = 300
 # From this acceptance rate on, a pool has *arrived*: it roughly fits the posterior.
 ARRIVED = 0.3
+# From this acceptance rate on, a map has too little misfit left for local moves to be quicker.
+CLOSE = 0.7
 # Until a pool arrives, the acceptance rate that it needs rises by this factor with each fit.
 PROGRESS = 2.5
 # A pool must arrive within this many counted fits.
@@ -123,7 +125,7 @@ class Patience:
             if stalled or slow:
                 self._give_up(pool, latest)
         # A map's misfit lies in its tails, and mending those takes longer than local moves do.
-        elif _has_learnt_map(pool) and self._prefers_moves():
+        elif latest < CLOSE and _has_learnt_map(pool) and self._prefers_moves():
             self._give_up(pool, latest)
 
     def before_map(self, pool: Pool, acceptance: float) -> None:
