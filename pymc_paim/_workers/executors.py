@@ -11,6 +11,7 @@ import os
 import time
 from collections.abc import Collection, Sequence
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from functools import partial
 from multiprocessing.util import Finalize
 from numbers import Real
 from typing import Any
@@ -299,18 +300,15 @@ class Workers:
             interrupts.check()
             self._measure(values, time.perf_counter() - began)
             return values
-        self._send([Piece(0, 0, points)])
-        while not (replies := self._receive(resupply=False)):
-            pass
-        return self._accept(*replies[0], alone=True)
+        return self._evaluate_on(1, points)
 
-    def _evaluate_together(self, points: np.ndarray) -> Evaluated:
-        """Spread the points over the slots, while no other chunk is under way."""
-        rows, result = math.ceil(len(points) / self.slots), Evaluated.skipped(points)
+    def _evaluate_on(self, slots: int, points: np.ndarray) -> Evaluated:
+        """Spread the points over this many slots, while no other chunk is under way."""
+        rows, result = math.ceil(len(points) / slots), Evaluated.skipped(points)
         self._send([Piece(0, i, points[i : i + rows]) for i in range(0, len(points), rows)])
         while self._running:
             for piece, reply in self._receive(resupply=False):
-                result[piece.start : piece.start + rows] = self._accept(piece, reply, alone=False)
+                result[piece.start : piece.start + rows] = self._accept(piece, reply, slots == 1)
         return result
 
     def _work_side_by_side(self) -> list[tuple[Piece, Evaluated]]:
@@ -323,7 +321,8 @@ class Workers:
                 self._audit.note(values, self.seconds_a_call, self.slots)
         due = self._audit.is_full or (self._audit.has_sample and not self._backlog)
         if due and not self._running:
-            self._audit.check(self._evaluate_alone, self.target.describe, self._evaluate_together)
+            together = partial(self._evaluate_on, self.slots)
+            self._audit.check(self._evaluate_alone, self.target.describe, together)
         self._supply()  # keep the workers busy while the caller handles the results
         return finished
 

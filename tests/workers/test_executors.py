@@ -191,8 +191,8 @@ def test_a_batch_fills_every_slot_without_ending_in_tiny_jobs():
         for future, n in jobs:  # they finish in turn, and the list grows meanwhile
             future.set_result(Values(np.ones((n, 3)), 0.05 * n))
             workers.collect()
-    seconds = 1000 * 0.05 / 32
-    assert sum(n for _, n in jobs) == 1000 and len(jobs) / seconds < executors.JOBS_A_SECOND
+    # A job costs a scheduler several milliseconds, so it should hold several calls of 50 ms.
+    assert sum(n for _, n in jobs) == 1000 and len(jobs) < 1000 / 3
 
 
 def test_a_worker_that_lacks_the_model_asks_for_it(expected):
