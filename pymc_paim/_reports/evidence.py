@@ -19,8 +19,9 @@ from pymc_paim._warning import PAIMWarning
 MOST_ERRORS = 4.5
 # Log evidences within this of each other never disagree, however small their standard errors are.
 HARMLESS_GAP = 0.02
-# Below this acceptance rate, a chain with local moves may visit places that its pool misses.
-COVERING_ACCEPTANCE = 0.1
+# Below this acceptance rate, a pool can miss a tenth of the mass that local moves visit, such as a
+# funnel's neck, and its weights do not show it.
+COVERING_ACCEPTANCE = 0.3
 
 
 class Evidence(NamedTuple):

@@ -30,8 +30,9 @@ class Parcel:
             no_fork = f" Nor can they be forked, because {reason}." if reason else ""
             raise TypeError(
                 f"The model cannot be pickled, so it cannot be sent to the workers: {error}."
-                f"{no_fork} Let your Op or function open its files, locks, pools and programs when "
-                "it is first called in a process, or pass cores=1 with no executor and no timeout."
+                f"{no_fork} Let your Op or function open its files, libraries, locks, pools and "
+                "programs when it is first called in a process, or pass cores=1 with no executor "
+                "and no timeout."
             ) from error
         self._pickled, self._origin = file.getvalue(), (platform.node(), os.getpid())
 

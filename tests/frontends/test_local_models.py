@@ -161,6 +161,17 @@ def test_there_is_no_evidence_from_a_pool_that_walkers_have_left(result):
         assert np.isnan(log_evidence(poor).estimate)
 
 
+@pytest.mark.filterwarnings("ignore:There is no estimate")
+def test_a_pool_that_misses_the_neck_gives_no_evidence_that_is_too_low():
+    y, taus = 1.2 * stats.norm.ppf((np.arange(12) + 0.5) / 12), np.arange(0.0005, 10, 0.001)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("theta", 0, pm.HalfNormal("tau", 2), shape=12), 1, observed=y)
+    heights = stats.norm.logpdf(y[:, None], 0, np.hypot(1, taus)).sum(axis=0)
+    truth = special.logsumexp(heights, b=0.001 * stats.halfnorm.pdf(taus, 0, 2))
+    estimate, error = log_evidence(sample_directly(model, 4000, chains=4))
+    assert np.isnan(estimate) or abs(estimate - truth) < ERRORS * error
+
+
 def test_local_results_can_be_plotted(result, expected):
     for idata in result, expected:
         assert pymc_paim.plot_pool(idata) is not None
