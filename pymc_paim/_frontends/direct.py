@@ -45,6 +45,10 @@ CURING_STEP = 1.2
 # Such a run is no longer extended once it has grown by this factor in all.
 CURING_LIMIT = 4
 USUAL_DRAWS = 1000
+# The draws grow by this power of the ESS's shortfall, so that a noisy ESS does not overshoot.
+ESS_DAMPING = 0.6
+# The draws grow by at least this factor, or the last few would each take a check of the ESS.
+LEAST_GROWTH = 1.02
 
 # Takes the posterior, whether each draw moved its chain, and whether all chains move locally.
 NeedsMore = Callable[[xr.Dataset, np.ndarray, bool], bool]
@@ -203,7 +207,8 @@ def _keep_draws(
                 f"The run gave up on target_ess: it has {ess:,.0f}, and mixes too slowly."
             ]
         else:  # an ESS is a noisy estimate, so go only part of the way that it suggests
-            wanted = int(np.ceil(wanted * np.clip((target_ess / ess) ** 0.6, 1.02, 2)))
+            growth = np.clip((target_ess / ess) ** ESS_DAMPING, LEAST_GROWTH, 2)
+            wanted = int(np.ceil(wanted * growth))
 
 
 def _cap_message(arguments: SampleArguments, length: int) -> str:

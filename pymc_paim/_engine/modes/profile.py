@@ -43,6 +43,8 @@ LONGEST_STEP = 0.4
 LARGEST_CHANGE = 1.5
 # A prediction whose gap is smaller than this needs only one Newton step.
 SMALL_GAP = 2.0
+# After a failed step, the next is this many times shorter.
+SHORTENING = 3
 
 
 class Station(NamedTuple):
@@ -133,7 +135,7 @@ class Profiler:
             centre, factor = gaussian_of(guess, len(first.point) - 1)
             found, gap = yield from self._station(axis, np.insert(centre, axis, place), factor, gap)
             if found is None or gap > LARGEST_GAP:
-                step /= 3
+                step /= SHORTENING
                 continue
             stations.append(found)
             # The guess's error grows as step**ORDER, and the gap as the square of that error.

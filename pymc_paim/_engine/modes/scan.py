@@ -54,6 +54,12 @@ BACKGROUND = 61
 VALUES = 6
 # `adjust` combines changes to at most this many coordinates.
 MOST_CHANGES = 3
+# A line that was cut short still needs this fraction of `MOST_HILLS` to count as rugged.
+LEAST_SEEN = 1 / 3
+# A first point lies at random in this part of its cell, so that no two nearly coincide.
+FIRST_JITTER = (0.2, 0.8)
+# A later point lies at random in this part of its gap, and so nearly halves it.
+LATER_JITTER = (0.4, 0.6)
 
 
 @dataclass(eq=False)
@@ -108,7 +114,7 @@ class Line:
     @property
     def is_rugged(self) -> bool:
         # A line that was cut short shows only a few of its hills.
-        return len(self.hills) > MOST_HILLS * max(1 - self.unresolved, 1 / 3)
+        return len(self.hills) > MOST_HILLS * max(1 - self.unresolved, LEAST_SEEN)
 
     @property
     def is_level(self) -> bool:
@@ -149,13 +155,13 @@ def scan(
 
     A ``wary`` scan takes more points to be sure that a few hills are not many.
     """
-    levels = (np.arange(FIRST_POINTS) + rng.uniform(0.2, 0.8, FIRST_POINTS)) / FIRST_POINTS
+    levels = (np.arange(FIRST_POINTS) + rng.uniform(*FIRST_JITTER, FIRST_POINTS)) / FIRST_POINTS
     tried = yield _along(base, axis, np.sort(np.append(bulk.at(axis, levels), base[axis])))
     ends = bulk.at(axis, np.array([0.0, 1.0]))
     while len(gaps := _unresolved(tried, axis, noise, bulk, wary)) and len(tried) < most:
         gaps, places = rng.permutation(gaps)[: most - len(tried)], tried.points[:, axis]
         # Avoid the midpoints, as a regular grid could alias with a periodic likelihood.
-        between = places[gaps] + rng.uniform(0.4, 0.6, len(gaps)) * np.diff(places)[gaps]
+        between = places[gaps] + rng.uniform(*LATER_JITTER, len(gaps)) * np.diff(places)[gaps]
         tried = Evaluated.join([tried, (yield _along(base, axis, np.append(between, ends)))])
         tried, ends = tried[np.argsort(tried.points[:, axis], kind="stable")], ends[:0]
 

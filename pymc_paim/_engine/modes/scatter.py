@@ -51,6 +51,8 @@ REASONS = {
 WIDER_CLOUD = 8.0
 # The cloud has these few degrees of freedom, for the same reason.
 CLOUD_DOF = 3.0
+# A small batch has enough informative points if they are this fraction of it.
+ENOUGH_PART = 0.25
 
 
 @dataclass(eq=False)
@@ -87,7 +89,7 @@ def scatter(rng: np.random.Generator, space: Space, n: int, most: float) -> Task
     tried = Evaluated.join([starts, (yield drawn[:n])])
     while len(tried) + 2 * n <= min(most, MOST_BATCHES_IF_NONE * n):
         count = len(_informative(tried, space))
-        if count >= min(ENOUGH, n / 4) or (count and len(tried) >= MOST_BATCHES * n):
+        if count >= min(ENOUGH, ENOUGH_PART * n) or (count and len(tried) >= MOST_BATCHES * n):
             break
         more = _draw(rng, space, cloud, n)
         if not len(more):
@@ -96,7 +98,7 @@ def scatter(rng: np.random.Generator, space: Space, n: int, most: float) -> Task
 
     scale = _spread(drawn, np.ones(space.dimension))
     known = _informative(tried, space)
-    if sparse := len(known) < min(FEWEST, n / 4):
+    if sparse := len(known) < min(FEWEST, ENOUGH_PART * n):
         # The prior hardly touches the support, so look closer and closer round what is known.
         anchors = known.points if len(known) else space.starts
         sizes = scale * np.exp(rng.uniform(np.log(CLOSEST), np.log(FARTHEST), (n, 1)))

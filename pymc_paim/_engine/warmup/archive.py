@@ -12,6 +12,8 @@ MOST_NUMBERS = 2_000_000
 STORED_NUMBERS = 100_000
 # This many points of the highest density are kept, however old they are.
 HIGHEST = 256
+# A full archive's recent points are cut back to this fraction of its size.
+KEPT_PART = 0.75
 
 
 class Archive:
@@ -33,7 +35,7 @@ class Archive:
         self._numbers += self._recent[-1].points.size
         if self._numbers > MOST_NUMBERS and len(self._recent) > 1:
             # Many go at once, or every small batch would pay for a sort.
-            while self._numbers > MOST_NUMBERS * 3 / 4 and len(self._recent) > 1:
+            while self._numbers > KEPT_PART * MOST_NUMBERS and len(self._recent) > 1:
                 self._numbers -= self._recent[0].points.size
                 self._older.append(self._recent.popleft())
             older = Evaluated.join(self._older)

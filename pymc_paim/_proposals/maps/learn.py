@@ -24,6 +24,10 @@ USEFUL_PART = 0.05
 USEFUL_GAIN = 0.005
 # Validation points are few, so cutting the training divergence to this fraction earns another pass.
 CLEAR_GAIN = 0.8
+# A start takes this many steps of descent, enough for its misfit to show what it lacks.
+FIRST_STEPS = 4
+# New terms get this many steps of descent to prove themselves before they are pruned.
+GROWN_STEPS = 5
 
 
 def learn(
@@ -39,7 +43,7 @@ def learn(
             examples.through(Transport(fixed)) for examples in (training, validation)
         )
     layers = cast(list[Layer], start.layers[start.fixed :])
-    trial = Trial(layers, training).eased(training).descended(4)
+    trial = Trial(layers, training).eased(training).descended(FIRST_STEPS)
     most = min(MOST_PARAMETERS, len(training) / POINTS_A_PARAMETER)
     if trial.size > most / 2:
         trial = trial.pruned().descended(2)
@@ -57,7 +61,7 @@ def learn(
         )
         if grown is trial:
             break
-        previous, trial = trial.divergence, grown.descended(5).pruned().descended(1)
+        previous, trial = trial.divergence, grown.descended(GROWN_STEPS).pruned().descended(1)
         tested, before = Trial(trial.layers, best.examples), best
         best = tested if tested.loss < best.loss else best
         useful = before.loss - best.loss > max(USEFUL_GAIN, USEFUL_PART * best.divergence)

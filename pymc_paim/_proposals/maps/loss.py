@@ -30,6 +30,10 @@ GUARD_SHARE = 0.02
 GUARD_DOF = 6.0
 # The guard is used from this power up, since at lower powers a fit must match far points too.
 GUARDED_POWER = 0.6
+# Tempering goes no lower than this log of the power, at which any weights are nearly equal.
+LOWEST_LOG_POWER = -40.0
+# This many bisections find the power to within 1%.
+BISECTIONS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +72,9 @@ class Examples:
 
     def tempered(self, count: float) -> "Examples":
         """A copy with the highest power, up to 1, whose weights have an ESS of ``count``."""
-        low, high = -40.0, 0.0
+        low, high = LOWEST_LOG_POWER, 0.0
         trial = Examples(self.points, self.log_target, self.log_source)
-        for _ in range(12 * (trial.count < count)):
+        for _ in range(BISECTIONS * (trial.count < count)):
             middle = (low + high) / 2
             trial = Examples(self.points, self.log_target, self.log_source, float(np.exp(middle)))
             low, high = (middle, high) if trial.count >= count else (low, middle)

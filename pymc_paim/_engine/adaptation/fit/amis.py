@@ -25,6 +25,10 @@ VALIDATION_ONE_IN = 5
 LIGHTEST = 1e-3
 # Points get about this many symmetric images in all, as more would slow a fit for little gain.
 MOST_IMAGES = 12_000
+# The bridge's log evidence is sought this far beyond the log weights, where no point counts.
+BRACKET = 30
+# This many bisections narrow that range a billion times.
+BISECTIONS = 30
 
 
 class AmisSample:
@@ -125,8 +129,11 @@ def _with_particles(log_target: np.ndarray, log_source: np.ndarray, count: int) 
     """Add the last ``count`` points' source, which is the target normalised by bridge sampling."""
     ratios = log_target - log_source + np.log(count)
     finite = ratios[np.isfinite(ratios)]
-    low, high = np.quantile(ratios[-count:], 0.01, method="lower") - 30, finite.max() + 30
-    for _ in range(30):  # bisect until the expected number of particles' states is ``count``
+    lowest = np.quantile(ratios[-count:], 0.01, method="lower")
+    low, high = lowest - BRACKET, finite.max() + BRACKET
+    for _ in range(
+        BISECTIONS
+    ):  # bisect until the expected number of particles' states is ``count``
         log_evidence = (low + high) / 2
         expected = np.sum(1 / (1 + np.exp(log_evidence - finite)))
         low, high = (log_evidence, high) if expected > count else (low, log_evidence)

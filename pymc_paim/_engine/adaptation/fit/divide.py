@@ -19,6 +19,10 @@ BINS = 16
 DEPTH = 0.15
 # Each side of a gap needs an ESS of this much, plus two per dimension.
 FEWEST_POINTS = 30
+# A direction is turned towards the gap this many times, by when it has stopped moving.
+TURNS = 10
+# The histogram covers this many standard deviations to each side, as a gap lies near the middle.
+SPAN = 3
 
 
 def divide(members: Mixture, examples: Examples, pool_size: int) -> Mixture:
@@ -51,12 +55,12 @@ def _side_of_gap(white: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
     white = (white - weights @ white) @ (spread[1] / np.sqrt(spread[0]) @ spread[1].T)
     # Among unit-variance projections, one across a gap has the largest mean distance from 0.
     directions = np.eye(d)
-    for _ in range(10):
+    for _ in range(TURNS):
         directions = (white.T * weights) @ np.sign(white @ directions)
     skew = (weights * np.minimum((white**2).sum(axis=1), 4 * d + 10)) @ white  # for unequal modes
     for direction in directions[:, np.linalg.norm(directions, axis=0).argmax()], skew:
         along = np.nan_to_num(white @ direction / np.linalg.norm(direction))
-        heights, edges = np.histogram(along, BINS, (-3, 3), weights=weights)
+        heights, edges = np.histogram(along, BINS, (-SPAN, SPAN), weights=weights)
         sides = np.minimum(
             np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1]
         )

@@ -29,6 +29,8 @@ SMALLEST_PART = 0.05
 ITERATIONS = 3
 # New members start as rough guesses, so the refit after them makes this many EM iterations.
 GROWN_ITERATIONS = 4
+# A split's direction is turned towards the bend this many times, as a rough one will do.
+TURNS = 3
 
 
 def fewest_points(d: int) -> int:
@@ -147,7 +149,7 @@ def _side_of_bend(white: np.ndarray, weights: np.ndarray) -> np.ndarray:
     white -= weights @ white
     radii = (white**2).sum(axis=1)
     direction = (weights * (radii - weights @ radii)) @ white
-    for _ in range(3):
+    for _ in range(TURNS):
         bend = (white.T * (weights * (white @ direction))) @ white / np.linalg.norm(direction)
         direction = (weights * ((white @ bend) * white).sum(axis=1)) @ white
     return white @ direction > 0

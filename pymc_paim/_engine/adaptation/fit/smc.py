@@ -46,6 +46,10 @@ FAVOUR = 0.5
 DEFENSIVE_BETA = 0.3
 # If the first step passes this beta, a few more will reach the posterior.
 NEAR_BETA = 0.2
+# Particles mix more slowly in many dimensions, so they get one more sweep for every this many.
+DIMENSIONS_A_SWEEP = 4
+# This many bisections find a rise in the power to within about 1%.
+BISECTIONS = 16
 
 
 def temper(fit: Fit, reference: Reference, pool: Pool) -> Task[tuple[Draft, float]]:
@@ -73,7 +77,8 @@ def temper(fit: Fit, reference: Reference, pool: Pool) -> Task[tuple[Draft, floa
         states = sample[resample(warmup.rng, weights, fit.particles)]
         pool = _refit(fit, pool, particles.acceptance, path, before, sample, weights, independence)
 
-        most = int(max(1, min(MOST_SWEEPS + fit.space.dimension // 4, sweeps / STEPS_IN_BUDGET)))
+        wanted = MOST_SWEEPS + fit.space.dimension // DIMENSIONS_A_SWEEP
+        most = int(max(1, min(wanted, sweeps / STEPS_IN_BUDGET)))
         particles = replace(particles, states=states)
         particles, visits = yield from particles.move(warmup.rng, pool.proposal, path, 1.0, most)
         sample, independence = visits.states, visits.independence
@@ -127,7 +132,7 @@ def _longest_rise(gaps: np.ndarray, most: float, keep: float) -> float:
     if effective_count(normalise(most * gaps)) >= wanted:
         return most
     low, high = -300.0, np.log10(most)
-    for _ in range(16):
+    for _ in range(BISECTIONS):
         middle = (low + high) / 2
         enough = effective_count(normalise(10**middle * gaps)) >= wanted
         low, high = (middle, high) if enough else (low, middle)

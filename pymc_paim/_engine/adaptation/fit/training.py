@@ -27,6 +27,8 @@ LEADING_A_DIMENSION = 2
 EFFECTIVE_PART = 1 / 3
 # The training and the validation set each need this many points, plus one per dimension.
 FEWEST_POINTS = 8
+# Chances are capped at 1, so they are scaled up this many times to keep nearly enough points.
+RESCALINGS = 5
 
 
 def training_set_for(
@@ -50,7 +52,7 @@ def training_set_for(
     leading = min(BROAD_PART * len(own), LEADING + LEADING_A_DIMENSION * d)
     chances = own.tempered(leading).weights + present.weights
     chances[chances < LIGHTEST / len(own)] = 0
-    for _ in range(5):
+    for _ in range(RESCALINGS):
         chances = np.minimum(1, chances * size / chances.sum())
     kept = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
     own, is_validation = own[kept], is_validation[rows[kept]]

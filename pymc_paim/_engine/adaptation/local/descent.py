@@ -45,6 +45,8 @@ ENERGY_SLACK = 10.0
 STEP_GAIN = 2.0
 # The estimate of a chain's log mass is good to about this, plus the root of the dimension.
 MASS_ERROR = 6.0
+# A coordinate is redrawn only if it disagrees this fraction as much as the worst, which leads it.
+CULPRIT_PART = 0.25
 
 
 class Course(NamedTuple):
@@ -132,7 +134,7 @@ def hop(course: Course, chains: Descent) -> Task[Descent]:
     """
     spread_of_means = np.subtract(*np.quantile(chains.means, [0.75, 0.25], axis=0))
     disagreement = spread_of_means / np.median(chains.widths, axis=0)
-    axes = np.flatnonzero((disagreement > RUGGED) & (disagreement > disagreement.max() / 4))
+    axes = np.flatnonzero(disagreement > np.maximum(RUGGED, CULPRIT_PART * disagreement.max()))
     if not len(axes):
         return chains
     rng, space, count = course.rng, course.space, len(chains.steps)

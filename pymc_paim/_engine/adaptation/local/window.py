@@ -41,6 +41,8 @@ ENOUGH_WALKERS = 8
 Sweep = list[tuple[int, int]]
 # The gain falls as this power of the updates' count, within Robbins and Monro's range of 0.5 to 1.
 GAIN_DECAY = 0.7
+# A coordinate counts as at most about this many times slower than the mean, or it alone decides.
+LARGEST_LAG = 10
 
 
 @dataclass(eq=False)
@@ -117,7 +119,7 @@ def run_window(
     variances, speeds = np.var(points, axis=(0, 1)), {}
     for kind, total in changes.items():
         each = np.nan_to_num(total / variances) / len(accepted.get(kind, [0]))
-        speeds[kind] = float(1 / np.mean(1 / (each + each.mean() / 10 + 1e-12)))
+        speeds[kind] = float(1 / np.mean(1 / (each + each.mean() / LARGEST_LAG + 1e-12)))
     every = np.concatenate(chances)
     blocked = np.isnan(every).sum() / max(len(every), 1)
     refused = 1 - (np.sum(accepted.get(kinds.HAMILTONIAN, 0)) + 1) / (np.nansum(every) + 1)

@@ -28,6 +28,12 @@ LAST_BATCH = 1000
 WIDTHS = (1.0, 1.0, 0.1, 10.0, 0.01, 100.0) * 10
 # The quartiles of a standard normal distribution lie this far apart.
 QUARTILES_OF_NORMAL = 1.349
+# A round adds one step for every this many so far.
+STEPS_IN_ROUNDS = 4
+# The last batch is small enough that the budget would pay for this many.
+LAST_BATCHES_IN_BUDGET = 4
+# The prior's quartiles are taken from at least this many draws, to be roughly right.
+FEWEST_SCATTERED = 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +82,7 @@ class PaperAdaptation(PaperSettings, Adaptation):
         while self._room(warmup, chains):
             samples, accepted = chains.samples, chains.accepted
             # Rounds start short, because the pool changes fastest in its first steps.
-            for _ in range(min(1 + chains.proposals.steps // 4, LONGEST_ROUND)):
+            for _ in range(min(1 + chains.proposals.steps // STEPS_IN_ROUNDS, LONGEST_ROUND)):
                 if room := self._room(warmup, chains):
                     yield from chains.step(warmup.rng, self, room)
             acceptance = (chains.accepted - accepted) / (chains.samples - samples)
@@ -85,7 +91,11 @@ class PaperAdaptation(PaperSettings, Adaptation):
 
     def _room(self, warmup: Warmup, chains: Chains) -> int:
         """How many more samples may be generated, with calls kept back for the last batch."""
-        kept = 0 if warmup.budget is None else min(LAST_BATCH, 1 + warmup.budget // 4)
+        kept = (
+            0
+            if warmup.budget is None
+            else min(LAST_BATCH, 1 + warmup.budget // LAST_BATCHES_IN_BUDGET)
+        )
         return int(max(0, min(self.n_samples - chains.samples, warmup.calls_left - kept)))
 
     def _start(self, warmup: Warmup, space: Space) -> Task[Chains]:
@@ -108,7 +118,7 @@ class PaperAdaptation(PaperSettings, Adaptation):
         # The rule never forgets a state, so none may lie outside the support.
         rows = np.where(states.log_density > -np.inf, np.arange(size), rng.choice(possible, size))
 
-        cloud = _scatter(rng, space, max(2 * size, 200), width * scale)
+        cloud = _scatter(rng, space, max(2 * size, FEWEST_SCATTERED), width * scale)
         scales = np.full(space.dimension, scale)
         if self.initial_scale is None:
             # Quartiles, because a prior need not have a variance.
