@@ -111,7 +111,6 @@ MECHANISMS = {
     "splits": Mechanism("adaptation.fit.growth:_split_worst", _first),
     "births": Mechanism("adaptation.fit.growth:_newborn"),
     "hub_maps": Mechanism("adaptation.fit.maps:starts.steered"),
-    "neck": Mechanism("adaptation.fit.members:neck_of"),
     "fence": Mechanism("adaptation.fit.drafts:_bulk"),
     "pool_test": Mechanism("adaptation.fit.stages:audit", _second),
     "walker_hops": Mechanism("adaptation.local.descent:hop", _second),

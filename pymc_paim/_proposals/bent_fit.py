@@ -13,7 +13,6 @@ from pymc_paim._proposals.maps.linear import Linear
 from pymc_paim._proposals.maps.loss import GUARD_DOF, GUARD_SHARE, Examples
 from pymc_paim._proposals.maps.starts import Structure, aligned
 from pymc_paim._proposals.maps.transport import Transport
-from pymc_paim._proposals.maps.triangular import Triangular
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.shapes import Bent, Ellipsoid, Shape
 
@@ -24,8 +23,6 @@ TAILS = (2.0, 0.5, 0.15)
 HEAVIEST = 4.0
 # Each degree of freedom needs this many training points, since few points say little about tails.
 POINTS_A_DOF = 30
-# In `neck_of`, the parents are this many times as wide as in the posterior.
-NECK_WIDTH = 3.5
 # A member whose map is constructed, and not learnt, has at least this many degrees of freedom.
 GIVEN_DOF = 12.0
 # The envelope of such a member is estimated from 2 to this power Sobol points.
@@ -107,24 +104,6 @@ def member_through(layer: Bijection, d: int) -> Shape:
     centre = points.mean(axis=0)
     hull = Ellipsoid(centre, lower_factor((points - centre).T / np.sqrt(len(points))), GIVEN_DOF)
     return Bent(transport, Ellipsoid(np.zeros(d), np.eye(d), max(GIVEN_DOF, 2 * d)), hull)
-
-
-def neck_of(shape: Shape) -> Shape | None:
-    """A defensive component for a hierarchy: parents spread widely, and children as in the prior.
-
-    That is the posterior deep in a funnel's neck, where the map has had no training points. Returns
-    None unless the shape's map starts by undoing the prior's shifts and scales.
-    """
-    if shape.transport is None or not shape.transport.fixed:
-        return None
-    fixed = shape.transport.layers[: shape.transport.fixed]
-    prior, posterior = fixed[-1], shape.transport.layers[len(fixed)]
-    if not (isinstance(prior, Triangular) and isinstance(posterior, Linear)):
-        return None
-    children = np.isin(np.arange(len(prior.centre)), prior.terms[:, 0])
-    widths = np.where(children, 1.0, NECK_WIDTH / np.diagonal(posterior.matrix))
-    core = Ellipsoid(posterior.centre * ~children, np.diag(widths), largest_dof(len(widths)))
-    return Bent(Transport(fixed, len(fixed)), core, shape.envelope)
 
 
 def map_of(shape: Shape) -> Transport | None:

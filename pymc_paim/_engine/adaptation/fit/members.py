@@ -3,7 +3,6 @@
 import numpy as np
 
 from pymc_paim._engine.pool import Pool
-from pymc_paim._proposals.bent_fit import neck_of
 from pymc_paim._proposals.mixture import Mixture
 from pymc_paim._proposals.mixture_fit import refit
 
@@ -14,7 +13,7 @@ SHARED_SHARE = 0.03
 SHARED_DOF = 3.0
 # The global component is this many times as wide as the ellipsoid that encloses the members.
 SHARED_WIDTH = 1.3
-# The given defensive components have this mixture weight in all, as does one for a funnel's neck.
+# The given defensive components have this mixture weight in all.
 DEFENSIVE_SHARE = 0.03
 # A bent member's wider defensive copy has this fraction of the member's mixture weight.
 BENT_DEFENSIVE_SHARE = 0.06
@@ -44,8 +43,6 @@ def make_pool(
     if active.is_bent.any():  # an ellipsoid does not guard tails that curve away from it
         bent, d = active.with_total(BENT_DEFENSIVE_SHARE)[active.is_bent], active.dimension
         shared.append(bent.widened(1 + COPY_WIDTH / np.sqrt(d), BENT_DEFENSIVE_DOF))
-    if (neck := neck_of(active.shapes[active.shares.argmax()])) is not None:
-        shared.append(Mixture.of(neck).with_total(DEFENSIVE_SHARE))
     joined = Mixture.join(shared)
     return Pool(members.with_total(1 - joined.shares.sum()), joined, bulk)
 
