@@ -97,7 +97,10 @@ def hierarchical(examples: Examples, structure: Structure) -> Transport | None:
 
 
 def uncentred(examples: Examples, structure: Structure) -> Transport | None:
-    """The map that whitens a Gaussian in the model's non-centred form, or None if it has none."""
+    """The map that whitens a Gaussian in the model's non-centred form, or None if it has none.
+
+    Papaspiliopoulos and others (2007) describe that form.
+    """
     if structure.uncentring is None:
         return None
     examples, fixed = examples.through(structure.uncentring), structure.uncentring.layers
