@@ -36,7 +36,8 @@ def log_evidence(idata: Any) -> Evidence:
 
     It is the log of the mean importance weight of all the candidates of the kept draws, accepted or
     not. The model's potentials count as part of the likelihood. Chains whose pool clearly found
-    less mass than another's are left out, with a warning.
+    less mass than another's are left out, with a warning. After local moves the estimate can be
+    about 0.05 too low, beyond its standard error, since the pool may miss the end of a funnel.
 
     Parameters
     ----------

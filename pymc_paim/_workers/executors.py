@@ -304,11 +304,12 @@ class Workers:
 
     def _evaluate_on(self, slots: int, points: np.ndarray) -> Evaluated:
         """Spread the points over this many slots, while no other chunk is under way."""
-        rows, result = math.ceil(len(points) / slots), Evaluated.skipped(points)
+        rows, result = max(1, math.ceil(len(points) / slots)), Evaluated.skipped(points)
         self._send([Piece(0, i, points[i : i + rows]) for i in range(0, len(points), rows)])
         while self._running:
             for piece, reply in self._receive(resupply=False):
-                result[piece.start : piece.start + rows] = self._accept(piece, reply, slots == 1)
+                values = self._accept(piece, reply, alone=slots == 1)
+                result[piece.start : piece.start + rows] = values
         return result
 
     def _work_side_by_side(self) -> list[tuple[Piece, Evaluated]]:

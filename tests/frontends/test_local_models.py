@@ -299,6 +299,9 @@ def test_a_gradient_that_is_asked_for_is_used_and_the_evidence_holds(tidy):
     assert_moments(idata.posterior["x"], 0.5, np.sqrt(0.5))
     estimate, error = log_evidence(idata)
     assert abs(estimate - 14 * stats.norm.logpdf(1, 0, np.sqrt(2))) < ERRORS * error < 0.2
+    idata.sample_stats["independent_acceptance"].values[:] = 0.2
+    with pytest.warns(PAIMWarning, match="no estimate of the evidence"):
+        assert np.isnan(log_evidence(idata).estimate)
 
 
 class Solver(Op):

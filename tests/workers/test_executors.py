@@ -173,26 +173,28 @@ def test_threads_do_not_disturb_each_other(compile_kwargs):
     assert not remote.installed
 
 
-def test_a_batch_fills_every_slot_without_ending_in_tiny_jobs():
+@pytest.mark.parametrize(("slots", "points"), [(32, 1000), (128, 10_000)])
+def test_a_batch_fills_every_slot_without_ending_in_tiny_jobs(slots, points):
     jobs = []
 
     class Manual(Executor):
-        _max_workers = 32
+        _max_workers = slots
 
         def submit(self, function, key, parcel, points, *others):
             jobs.append((Future(), len(points)))
             return jobs[-1][0]
 
     with workers_for(make_model(lambda x, data: x.sum()), Manual()) as workers:
-        workers._timing.add(100, 5.0, 32)
-        workers.submit(0, np.zeros((1000, 2)))
+        workers._timing.add(100, 5.0, slots)
+        workers.submit(0, np.zeros((points, 2)))
         workers._supply()
-        assert len(jobs) >= 32
+        assert len(jobs) >= slots
         for future, n in jobs:  # they finish in turn, and the list grows meanwhile
             future.set_result(Values(np.ones((n, 3)), 0.05 * n))
             workers.collect()
-    # A job costs a scheduler several milliseconds, so it should hold several calls of 50 ms.
-    assert sum(n for _, n in jobs) == 1000 and len(jobs) < 1000 / 3
+    assert sum(n for _, n in jobs) == points
+    # A job costs a scheduler about 3 ms, which must not add up to more than the batch takes.
+    assert 0.003 * len(jobs) < 0.05 * points / slots
 
 
 def test_a_worker_that_lacks_the_model_asks_for_it(expected):

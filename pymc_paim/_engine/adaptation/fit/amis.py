@@ -25,7 +25,7 @@ VALIDATION_ONE_IN = 5
 LIGHTEST = 1e-3
 # Points get about this many symmetric images in all, as more would slow a fit for little gain.
 MOST_IMAGES = 12_000
-# The bridge's log evidence is sought this far beyond the log weights, where no point counts.
+# The bridge's log evidence is sought up to this far outside the log weights, to be sure of it.
 BRACKET = 30
 # This many bisections narrow that range a billion times.
 BISECTIONS = 30
@@ -131,9 +131,8 @@ def _with_particles(log_target: np.ndarray, log_source: np.ndarray, count: int) 
     finite = ratios[np.isfinite(ratios)]
     lowest = np.quantile(ratios[-count:], 0.01, method="lower")
     low, high = lowest - BRACKET, finite.max() + BRACKET
-    for _ in range(
-        BISECTIONS
-    ):  # bisect until the expected number of particles' states is ``count``
+    # Bisect until the expected number of particles' states is ``count``.
+    for _ in range(BISECTIONS):
         log_evidence = (low + high) / 2
         expected = np.sum(1 / (1 + np.exp(log_evidence - finite)))
         low, high = (log_evidence, high) if expected > count else (low, log_evidence)

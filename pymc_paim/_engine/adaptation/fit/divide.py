@@ -19,7 +19,7 @@ BINS = 16
 DEPTH = 0.15
 # Each side of a gap needs an ESS of this much, plus two per dimension.
 FEWEST_POINTS = 30
-# A direction is turned towards the gap this many times, by when it has stopped moving.
+# A direction is turned towards the gap this many times, which is usually enough.
 TURNS = 10
 # The histogram covers this many standard deviations to each side, as a gap lies near the middle.
 SPAN = 3

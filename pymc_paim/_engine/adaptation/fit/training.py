@@ -27,7 +27,7 @@ LEADING_A_DIMENSION = 2
 EFFECTIVE_PART = 1 / 3
 # The training and the validation set each need this many points, plus one per dimension.
 FEWEST_POINTS = 8
-# Chances are capped at 1, so they are scaled up this many times to keep nearly enough points.
+# Capping the chances at 1 loses points, so they are rescaled and capped in this many passes.
 RESCALINGS = 5
 
 

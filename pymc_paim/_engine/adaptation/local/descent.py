@@ -45,7 +45,7 @@ ENERGY_SLACK = 10.0
 STEP_GAIN = 2.0
 # The estimate of a chain's log mass is good to about this, plus the root of the dimension.
 MASS_ERROR = 6.0
-# A coordinate is redrawn only if it disagrees this fraction as much as the worst, which leads it.
+# A coordinate is redrawn only if its disagreement exceeds this fraction of the largest.
 CULPRIT_PART = 0.25
 
 

@@ -28,7 +28,7 @@ LAST_BATCH = 1000
 WIDTHS = (1.0, 1.0, 0.1, 10.0, 0.01, 100.0) * 10
 # The quartiles of a standard normal distribution lie this far apart.
 QUARTILES_OF_NORMAL = 1.349
-# A round adds one step for every this many so far.
+# A round has one step, plus one for every this many already made.
 STEPS_IN_ROUNDS = 4
 # The last batch is small enough that the budget would pay for this many.
 LAST_BATCHES_IN_BUDGET = 4
