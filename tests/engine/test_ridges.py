@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import permutations
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -12,6 +13,10 @@ from searching import Landscape, heaviest
 from targets import Toy
 
 import pymc_paim
+from pymc_paim._engine.modes.peaks import Peak
+from pymc_paim._engine.modes.untransformed import fit_untransformed
+from pymc_paim._engine.optimise.climb import NARROWED
+from pymc_paim._engine.tasks import Evaluated, run
 
 GRID = np.arange(-8, 8, 0.001) + 0.0005
 
@@ -121,6 +126,17 @@ def test_sums_that_are_fixed_in_a_box_are_sampled_in_few_calls(seed):
     # With a sum of 1 each is Beta(1, 2). With 1.5, its density is in proportion to 1 - |x - 1/2|.
     assert_mean(values < 0.25, np.repeat([7 / 16, 5 / 24, 1 / 16], 3), 1500)
     assert box.calls < 100_000
+
+
+@pytest.mark.parametrize("log_scale", [-800.0, 800.0])
+def test_a_climb_beyond_the_range_of_a_double_offers_no_member(log_scale):
+    """A climb can go so far along a funnel that the scale itself rounds to zero or infinity."""
+    space = SimpleNamespace(dimension=2, logarithmic=np.arange(2) == 0, boxed=np.zeros(2, bool))
+    bulk = SimpleNamespace(widths=np.ones_like)
+    search = SimpleNamespace(space=space, bulk=bulk, calls_left=lambda part: np.inf)
+    peak = Peak(np.array([log_scale, 0.0]), 0.0, np.eye(2), NARROWED)
+    with np.errstate(all="ignore"):
+        assert run(fit_untransformed(search, peak), Evaluated.skipped) == []
 
 
 def test_the_best_of_many_optima_is_found():

@@ -47,6 +47,8 @@ def fit_untransformed(search: Search, peak: Peak) -> Task[list[Shape]]:
     top = replace(peak, centre=bounds.constrain(peak.centre), columns=basis)
     for _ in range(MOST_STEPS):
         room = np.minimum(top.centre - bounds.lower, bounds.upper - top.centre)
+        if not (room > 0).all():  # far down a funnel's neck, a scale rounds to its bound
+            return []
         widths = np.where(space.logarithmic, room, search.bulk.widths(top.centre))
         task = measure(top.centre, top.height, top.columns, widths, True, peak.noise)
         centre, height, basis = yield from translated(task, ask)
