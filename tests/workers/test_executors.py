@@ -173,8 +173,8 @@ def test_threads_do_not_disturb_each_other(compile_kwargs):
     assert not remote.installed
 
 
-@pytest.mark.parametrize(("slots", "points"), [(32, 1000), (128, 10_000)])
-def test_a_batch_fills_every_slot_without_ending_in_tiny_jobs(slots, points):
+@pytest.mark.parametrize(("slots", "points", "most_jobs"), [(32, 1000, 312), (128, 10_000, 1302)])
+def test_a_batch_fills_every_slot_without_ending_in_tiny_jobs(slots, points, most_jobs):
     jobs = []
 
     class Manual(Executor):
@@ -193,8 +193,7 @@ def test_a_batch_fills_every_slot_without_ending_in_tiny_jobs(slots, points):
             future.set_result(Values(np.ones((n, 3)), 0.05 * n))
             workers.collect()
     assert sum(n for _, n in jobs) == points
-    # A job costs a scheduler about 3 ms, which must not add up to more than the batch takes.
-    assert 0.003 * len(jobs) < 0.05 * points / slots
+    assert len(jobs) <= most_jobs  # a scheduler can handle only a few hundred a second
 
 
 def test_a_worker_that_lacks_the_model_asks_for_it(expected):

@@ -91,11 +91,9 @@ class PaperAdaptation(PaperSettings, Adaptation):
 
     def _room(self, warmup: Warmup, chains: Chains) -> int:
         """How many more samples may be generated, with calls kept back for the last batch."""
-        kept = (
-            0
-            if warmup.budget is None
-            else min(LAST_BATCH, 1 + warmup.budget // LAST_BATCHES_IN_BUDGET)
-        )
+        kept = 0
+        if warmup.budget is not None:
+            kept = min(LAST_BATCH, 1 + warmup.budget // LAST_BATCHES_IN_BUDGET)
         return int(max(0, min(self.n_samples - chains.samples, warmup.calls_left - kept)))
 
     def _start(self, warmup: Warmup, space: Space) -> Task[Chains]:
